@@ -10,10 +10,13 @@
 #define SEMIROBUST_GAUSS_GRID_H
 
 #include <math.h>
+#include <string.h>
 
 #include "simd.h"
 
 #define SR_WINDOW 16
+#define SR_LINE 8 /* doubles in a cache line; every row of a sheet starts on one */
+#define SR_PADDED (SR_WINDOW + SR_LINE)
 #define SR_BATCH 24 /* rows that visit a sheet together, while it is in the cache */
 #define SR_SPACING 0.54
 #define SR_ROOT_NORM 0.6563974884424432 /* (sqrt(2 / pi) D)^(1/2) */
@@ -27,7 +30,13 @@ typedef struct {
 
 /* s and its first two derivatives at the grid points around a row, per axis. */
 typedef struct {
-    double s[2][3][SR_WINDOW];
+    SR_ON_A_LINE double s[2][3][SR_WINDOW];
+    /* Those of axis 0 over s. With them a read loads each number of a sheet once,
+     * where compilers would load it, across two cache lines, for every sum. */
+    double ratio[3][SR_WINDOW];
+    /* The last axis's s among zeros, so that a deposit stores whole cache lines:
+     * a store that straddles two costs more than the extra arithmetic. */
+    double padded[SR_PADDED];
     ptrdiff_t offset;
 } sr_window;
 
@@ -49,7 +58,7 @@ SR_INLINE int sr_locate(const sr_grid *g, int dims, int derivatives, const doubl
     for (int a = 0; a < dims; a++) {
         double position = sr_position(g, dims, z, a), cell = floor(position);
         double start = cell - (SR_WINDOW / 2 - 1) - g->first[a];
-        if (!(start >= 0 && start + SR_WINDOW <= g->size[a])) return 0;
+        if (!(start >= 0 && start + SR_WINDOW + (a == dims - 1) <= g->size[a])) return 0;
         w->offset = w->offset * g->size[a] + (ptrdiff_t)start;
         double ahead = position - cell + (SR_WINDOW / 2 - 1);
         SR_SIMD
@@ -67,9 +76,17 @@ SR_INLINE int sr_locate(const sr_grid *g, int dims, int derivatives, const doubl
                 w->s[a][1][m] = -2 * u * e;
                 w->s[a][2][m] = (4 * u * u - 2) * e;
             }
+            if (derivatives && dims == 2 && a == 0) {
+                w->ratio[0][m] = 1, w->ratio[1][m] = -2 * u, w->ratio[2][m] = 4 * u * u - 2;
+            }
         }
     }
     return 1;
+}
+
+SR_INLINE void sr_pad(int dims, sr_window *w) {
+    memset(w->padded, 0, sizeof w->padded);
+    memcpy(w->padded + (w->offset & (SR_LINE - 1)), w->s[dims - 1][0], sizeof w->s[0][0]);
 }
 
 SR_INLINE double sr_window_dot(const double *a, const double *b) {
@@ -81,14 +98,15 @@ SR_INLINE double sr_window_dot(const double *a, const double *b) {
     return (quarter[0] + quarter[2]) + (quarter[1] + quarter[3]);
 }
 
+/* The window must have been padded. */
 SR_INLINE void sr_deposit(const sr_grid *g, int dims, const sr_window *SR_RESTRICT w,
                           double amount, double *SR_RESTRICT sheet) {
     const ptrdiff_t stride = g->size[1];
-    sheet += w->offset;
+    sheet += w->offset & -SR_LINE;
     for (int r = 0; r < (dims == 2 ? SR_WINDOW : 1); r++, sheet += stride) {
         double scale = dims == 2 ? amount * w->s[0][0][r] : amount;
         SR_SIMD
-        for (int m = 0; m < SR_WINDOW; m++) sheet[m] += scale * w->s[dims - 1][0][m];
+        for (int m = 0; m < SR_PADDED; m++) sheet[m] += scale * w->padded[m];
     }
 }
 
@@ -118,9 +136,10 @@ SR_INLINE sr_jet sr_read_jet(const sr_grid *g, int dims, const sr_window *w,
     for (int r = 0; r < SR_WINDOW; r++, sheet += g->size[1]) {
         SR_SIMD
         for (int m = 0; m < SR_WINDOW; m++) {
-            sum[m] += w->s[0][0][r] * sheet[m];
-            once[m] += w->s[0][1][r] * sheet[m];
-            twice[m] += w->s[0][2][r] * sheet[m];
+            const double term = w->s[0][0][r] * sheet[m];
+            sum[m] += term;
+            once[m] += w->ratio[1][r] * term;
+            twice[m] += w->ratio[2][r] * term;
         }
     }
     double d0 = sr_window_dot(once, w->s[1][0]), d1 = sr_window_dot(sum, w->s[1][1]);
@@ -135,26 +154,37 @@ SR_INLINE sr_jet sr_read_jet(const sr_grid *g, int dims, const sr_window *w,
     return jet;
 }
 
-/* The jet's slope along axis a, and that slope's derivatives; the rest has no meaning.
- * Unless the grid is sheared, these need two of the three sums down the window. */
-SR_INLINE sr_jet sr_read_along(const sr_grid *g, int dims, const sr_window *w,
-                               const double *sheet, int a) {
-    if (dims == 1 || g->other != 0) return sr_read_jet(g, dims, w, sheet);
-    const double *first = w->s[0][1 - a], *second = w->s[0][2 - a];
-    double lower[SR_WINDOW] = {0}, higher[SR_WINDOW] = {0};
+/* On two sheets `gap` apart, the jet's slope along axis a and that slope's derivatives;
+ * the rest has no meaning. Unless the grid is sheared, these need two of the three sums
+ * down the window. One sheet alone would leave the multipliers waiting on each other. */
+SR_INLINE void sr_read_along(const sr_grid *g, int dims, const sr_window *w,
+                             const double *sheet, ptrdiff_t gap, int a, sr_jet *jets) {
+    if (dims == 1 || g->other != 0) {
+        jets[0] = sr_read_jet(g, dims, w, sheet);
+        jets[1] = sr_read_jet(g, dims, w, sheet + gap);
+        return;
+    }
+    const double *first = w->ratio[1 - a], *second = w->ratio[2 - a];
+    double lower[2][SR_WINDOW] = {{0}}, higher[2][SR_WINDOW] = {{0}};
     sheet += w->offset;
     for (int r = 0; r < SR_WINDOW; r++, sheet += g->size[1]) {
         SR_SIMD
         for (int m = 0; m < SR_WINDOW; m++) {
-            lower[m] += first[r] * sheet[m];
-            higher[m] += second[r] * sheet[m];
+            const double zero = w->s[0][0][r] * sheet[m];
+            const double one = w->s[0][0][r] * sheet[gap + m];
+            lower[0][m] += first[r] * zero;
+            higher[0][m] += second[r] * zero;
+            lower[1][m] += first[r] * one;
+            higher[1][m] += second[r] * one;
         }
     }
-    sr_jet jet = {0};
-    jet.slope[0] = jet.slope[1] = sr_window_dot(lower, w->s[1][a]);
-    jet.curve[0][0] = jet.curve[1][0] = sr_window_dot(higher, w->s[1][a]);
-    jet.curve[0][1] = jet.curve[1][1] = sr_window_dot(lower, w->s[1][a + 1]);
-    return jet;
+    SR_UNROLL
+    for (int c = 0; c < 2; c++) {
+        sr_jet *jet = jets + c;
+        jet->slope[0] = jet->slope[1] = sr_window_dot(lower[c], w->s[1][a]);
+        jet->curve[0][0] = jet->curve[1][0] = sr_window_dot(higher[c], w->s[1][a]);
+        jet->curve[0][1] = jet->curve[1][1] = sr_window_dot(lower[c], w->s[1][a + 1]);
+    }
 }
 
 /* A row's own term exactly as the grid has it, so that leaving it out loses nothing. */
@@ -179,6 +209,7 @@ SR_INLINE void sr_spread_in(const sr_grid *g, int dims, const sr_rows *rows,
         for (; begin < end && count < SR_BATCH; begin++)
             if (sr_locate(g, dims, 0, rows->values + begin * rows->width, w + count))
                 row[count++] = begin;
+        for (int b = 0; b < count; b++) sr_pad(dims, w + b);
         for (ptrdiff_t p = 0; p <= rows->k; p++)
             for (int b = 0; b < count; b++) {
                 const ptrdiff_t i = row[b], sheet = (rows->label[i] != 0) * (rows->k + 1) + p;

@@ -14,7 +14,7 @@ import numpy as np
 
 
 cdef extern from "index_likelihood.h" nogil:
-    const int SR_WINDOW
+    const int SR_WINDOW, SR_LINE
     Py_ssize_t SR_TOTALS(Py_ssize_t)
 
     ctypedef struct sr_grid:
@@ -63,35 +63,55 @@ cdef enum Pass:
     SPREAD, GATHER, TARGETS, SOURCES
 
 
-cdef sr_grid cover(
-    const double[:, ::1] points, const double *share, int dims, double correlation,
-    Py_ssize_t sheets
-) except *:
-    """The grid around the points with a share, and every row that can reach them."""
-    cdef sr_grid grid
+cdef (double, double) extent(
+    const sr_grid *grid, const double[:, ::1] points, const double *share, int axis
+) noexcept nogil:
+    """The first and last cell on one axis that holds a point with a share."""
+    cdef double position, low = INFINITY, high = -INFINITY
     cdef Py_ssize_t i
+    for i in range(points.shape[0]):
+        if share == NULL or share[i] != 0:
+            position = sr_position(grid, grid.dims, &points[i, 0], axis)
+            low, high = min(position, low), max(position, high)
+    return (floor(low), floor(high)) if low <= high else (0.0, 0.0)
+
+
+cdef sr_grid cover(
+    const double[:, ::1] targets, const double *share, const double[:, ::1] sources,
+    int dims, double correlation, Py_ssize_t sheets
+) except *:
+    """The grid around the targets with a share, and the sources that can reach them."""
+    cdef sr_grid grid
     cdef int axis
-    cdef double low, high, position, size, numbers = sheets
+    cdef double low, high, lowest, highest, size, numbers = sheets
     grid.dims, grid.own = dims, 1 / sqrt(1 - correlation * correlation)
     grid.other = -correlation * grid.own
     grid.size[1] = 1
     for axis in range(dims):
-        low, high = INFINITY, -INFINITY
         with nogil:
-            for i in range(points.shape[0]):
-                if share == NULL or share[i] != 0:
-                    position = sr_position(&grid, dims, &points[i, 0], axis)
-                    low, high = min(position, low), max(position, high)
-        if low > high:
-            low = high = 0
-        size = floor(high) - floor(low) + 3 * SR_WINDOW
+            low, high = extent(&grid, targets, share, axis)
+            lowest, highest = extent(&grid, sources, NULL, axis)
+        low = min(low, max(lowest, low - SR_WINDOW))
+        high = max(high, min(highest, high + SR_WINDOW))
+        size = high - low + SR_WINDOW
+        if axis == dims - 1:  # whole cache lines, with room for a padded window
+            size = SR_LINE * (floor(size / SR_LINE) + 1)
         numbers *= size
         if not numbers <= <double>MOST_NUMBERS:
             raise OverflowError("The points span too many bandwidths for the grid.")
-        grid.first[axis] = floor(low) - (3 * SR_WINDOW // 2 - 1)
+        grid.first[axis] = low - (SR_WINDOW // 2 - 1)
         grid.size[axis] = <ptrdiff_t>size
     grid.cells = grid.size[0] * grid.size[1]
     return grid
+
+
+cdef object aligned_rows(Py_ssize_t count, Py_ssize_t numbers):
+    """Rows of at least that many numbers, each of which starts a cache line."""
+    cdef Py_ssize_t width = SR_LINE * (numbers // SR_LINE + 1)
+    store = np.empty(count * width + SR_LINE)
+    cdef double[::1] view = store
+    cdef Py_ssize_t skip = -(<size_t>&view[0] // sizeof(double)) % SR_LINE
+    return store[skip:skip + count * width].reshape(count, width)
 
 
 cdef object sweep(
@@ -102,10 +122,10 @@ cdef object sweep(
     """Make one pass over the rows; return its accumulators, summed over the lanes."""
     cdef Py_ssize_t lanes = max(1, min(nobs // BLOCK, <Py_ssize_t>MOST_LANES))
     lanes -= lanes % 2 if lanes > 1 else 0
-    if lanes == 1 and nobs * (rows.k + 2) * (8 if grid.dims == 2 else 1) >= 3 * BLOCK:
+    if lanes == 1 and nobs * (rows.k + 2) * (8 if grid.dims == 2 else 1) >= BLOCK // 2:
         lanes = 2  # few rows, but enough work on each to repay a second thread
-    lanes = max(1, min(lanes, <Py_ssize_t>MOST_NUMBERS // (numbers + 8)))
-    store = np.empty((lanes, numbers + 8))  # padded: lanes share no cache line
+    lanes = max(1, min(lanes, <Py_ssize_t>MOST_NUMBERS // (numbers + SR_LINE)))
+    store = aligned_rows(lanes, numbers)
     cdef double[:, ::1] sums = store
     cdef Py_ssize_t i, lane, begin, end, start = 0
     cdef Py_ssize_t block = 4 * <Py_ssize_t>BLOCK
@@ -142,7 +162,7 @@ cdef object sweep(
         for lane in range(1, lanes):
             for i in range(begin, min(begin + BLOCK, numbers)):
                 sums[0, i] += sums[lane, i]
-    return store[0]
+    return store[0, :numbers]
 
 
 cdef sr_rows describe(
@@ -177,7 +197,7 @@ def label_sums(
         return np.zeros((0, 2))
     else:
         targets = sr_rows(&at[0, 0], NULL, NULL, dims, 0)
-    cdef sr_grid grid = cover(at, NULL, dims, correlation, 2)
+    cdef sr_grid grid = cover(at, NULL, points, dims, correlation, 2)
     cdef double[::1] sheets = sweep(
         SPREAD, &grid, &sources, points.shape[0], 2 * grid.cells, NULL, NULL, NULL,
         n_threads
@@ -207,7 +227,7 @@ def index_likelihood(
     cdef Py_ssize_t nobs = rows.shape[0], k = data.k
     if share.shape[0] != nobs or lift.shape[0] != 2 or limits.shape[1] != 2:
         raise ValueError("Need a share per row, two lifts, and two limits per axis.")
-    cdef sr_grid grid = cover(rows, &share[0], dims, correlation, 2 * (k + 1))
+    cdef sr_grid grid = cover(rows, &share[0], rows, dims, correlation, 2 * (k + 1))
     probability, logit_slope = np.zeros(nobs), np.zeros(nobs * k + 1)
     cdef double[::1] probabilities = probability, slopes = logit_slope
     cdef sr_problem problem

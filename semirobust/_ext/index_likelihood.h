@@ -127,25 +127,28 @@ SR_INLINE void sr_targets_in(const sr_grid *g, int dims, const sr_rows *rows,
             if (q->share[begin] != 0 && sr_locate(g, dims, 1, z, &batch[count].window))
                 batch[count++].row = begin;
         }
+        for (int b = 0; b < count; b++) sr_pad(dims, &batch[b].window);
         for (int b = 0; b < count; b++)
             sr_open_target(g, dims, rows, q, batch + b, sheets, multipliers, totals);
         for (ptrdiff_t p = 0; p < k; p++) {
             const int a = dims == 2 && p >= q->split;
-            for (int c = 0; c < 2; c++) {
-                const double *sheet = sheets + (c * (k + 1) + p + 1) * g->cells;
-                for (int b = 0; b < count; b++) {
-                    const sr_target *t = batch + b;
-                    const sr_jet *f = t->f + c;
-                    const sr_jet h = sr_read_along(g, dims, &t->window, sheet, a);
-                    const double x = rows->values[t->row * rows->width + dims + p];
-                    double *out = scratch + 4 * k * b + p;
-                    out[c * k] = x * f->slope[a] - (a ? h.slope[1] : h.slope[0]);
+            const double *sheet = sheets + (p + 1) * g->cells;
+            for (int b = 0; b < count; b++) {
+                const sr_target *t = batch + b;
+                const double x = rows->values[t->row * rows->width + dims + p];
+                double *out = scratch + 4 * k * b + p, mixed[2] = {0, 0};
+                sr_jet read[2];
+                sr_read_along(g, dims, &t->window, sheet, (k + 1) * g->cells, a, read);
+                SR_UNROLL
+                for (int c = 0; c < 2; c++) {
+                    const sr_jet *f = t->f + c, *h = read + c;
+                    out[c * k] = x * f->slope[a] - (a ? h->slope[1] : h->slope[0]);
                     for (int d = 0; d < dims; d++) {
-                        double curve = a ? h.curve[1][d] : h.curve[0][d];
-                        double term = t->pull[c] * (0.5 * x * f->curve[a][d] - curve);
-                        out[(2 + d) * k] = c ? out[(2 + d) * k] + term : term;
+                        double curve = a ? h->curve[1][d] : h->curve[0][d];
+                        mixed[d] += t->pull[c] * (0.5 * x * f->curve[a][d] - curve);
                     }
                 }
+                for (int d = 0; d < dims; d++) out[(2 + d) * k] = mixed[d];
             }
         }
         for (int b = 0; b < count; b++)

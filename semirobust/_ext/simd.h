@@ -21,12 +21,16 @@
 #ifdef _MSC_VER
 #define SR_RESTRICT __restrict
 #define SR_INLINE static __forceinline
+#define SR_ON_A_LINE __declspec(align(64))
+#define SR_UNROLL
 #define SR_SIMD
 #define SR_SIMD_SUM(...)
 #else
 #define SR_PRAGMA(text) _Pragma(#text)
 #define SR_RESTRICT __restrict__
 #define SR_INLINE static inline __attribute__((always_inline))
+#define SR_ON_A_LINE __attribute__((aligned(64)))
+#define SR_UNROLL SR_PRAGMA(GCC unroll 2)
 /* The next loop's iterations are independent, apart from the sums named. */
 #define SR_SIMD SR_PRAGMA(omp simd)
 #define SR_SIMD_SUM(...) SR_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
