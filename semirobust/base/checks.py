@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from semirobust.base.design import Design
-from semirobust.base.numerics import Floats, triangular_factor
+from semirobust.base.numerics import Bools, Floats, triangular_factor
 from semirobust.base.options import quoted
 from semirobust.base.threads import serial_blas
 
@@ -26,17 +26,24 @@ def check_rows(nobs: int, needed: int, what: str = "complete rows") -> None:
 
 @serial_blas
 def check_rank(
-    values: Floats, names: Sequence[str], *, constant: bool, where: str = ""
+    values: Floats,
+    names: Sequence[str],
+    *,
+    constant: bool,
+    where: str = "",
+    order: Sequence[int] | None = None,
 ) -> None:
     """Raise, naming the columns, unless ``values`` has full column rank.
 
     With ``constant``, a column of ones counts as part of the matrix. ``where``
-    qualifies the message, as in " among the selected rows".
+    qualifies the message, as in " among the selected rows". ``order`` picks the
+    columns to check; of a collinear set, the last is blamed.
     """
-    if not len(names):
+    order = list(range(len(names)) if order is None else order)
+    if not (names := [names[j] for j in order]):
         return
     check_rows(len(values), len(names) + constant, f"rows{where}")
-    columns = np.array(values.T, order="C")
+    columns = np.ascontiguousarray(values.T[order])
     low, high = columns.min(axis=1), columns.max(axis=1)
     size = np.maximum(high, -low)
     spread = high - low if constant else size
@@ -74,10 +81,21 @@ def check_design(
 
     ``absorbed`` says that the model has a constant which the matrix does not hold.
     """
-    others = [j for j in design.written_order if j != design.constant]
     check_rank(
-        matrix.T[others].T,
-        [design.names[j] for j in others],
+        matrix,
+        design.names,
         constant=design.constant is not None or absorbed,
         where=where,
+        order=[j for j in design.written_order if j != design.constant],
     )
+
+
+def outside_span(basis: Floats, columns: Floats) -> Bools:
+    """Which columns are not collinear with the columns of ``basis`` and a constant."""
+    both = np.vstack([basis.T, columns.T])
+    both -= both.mean(axis=1, keepdims=True)
+    factor = triangular_factor(both.T)
+    lengths = np.linalg.norm(factor, axis=0)
+    spanning, tested = np.hsplit(factor / np.where(lengths, lengths, 1), [len(basis.T)])
+    tested -= spanning @ np.linalg.lstsq(spanning, tested, rcond=1e-10)[0]
+    return np.linalg.norm(tested, axis=0) > _COLLINEAR

@@ -125,6 +125,9 @@ def normalize(column: pd.Series) -> pd.Series:
     changes nothing. Blank text, which is how Stata marks it, counts as missing.
     """
     dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "bf":
+        values = column.to_numpy().astype(bool if dtype.kind == "b" else float)
+        return pd.Series(values, copy=False)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(column.array, copy=True)
     if types.is_bool_dtype(dtype):
@@ -165,10 +168,14 @@ def is_numeric(column: pd.Series) -> bool:
 
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 if missing) and the values present, sorted or in category order."""
-    if column.dtype == float and len(column) > 1 and column.is_monotonic_increasing:
-        values = column.to_numpy()  # sorted identifiers need no hashing
-        first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
+    if column.dtype in (float, bool) and len(column) > 1:
+        values = column.to_numpy()  # sorted or two-valued columns need no hashing
+        if (values[1:] >= values[:-1]).all():
+            first = np.append(True, values[1:] != values[:-1])
+            return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
+        ends = np.array([values.min(), values.max()])
+        if ((larger := values == ends[1]) | (values == ends[0])).all():
+            return larger.astype(np.intp), pd.Index(ends)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:  # labels of types that do not compare
@@ -205,7 +212,7 @@ def reject_unusable(column: pd.Series, name: str) -> None:
 
 def reject_infinite(values: Floats, name: str) -> None:
     """Raise if any value is infinite."""
-    if count := int(np.isinf(values).sum()):
+    if count := np.count_nonzero(np.isinf(values)):
         raise ValueError(
             f"{name!r} is infinite in {count} of the rows, as after log(0) or a "
             "division by zero. Correct those values, or set them to NaN to drop them."

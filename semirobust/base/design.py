@@ -175,7 +175,8 @@ def _code(factor: Factor, data: Any) -> Any:
         if data.ndim == 1 and len(data) and data.dtype.kind not in "iufb":
             reject_unusable(data, factor.name)
             raise ValueError(f"{factor.name!r} was numeric in the fit; pass numbers.")
-        values = np.asarray(data, dtype=float).reshape(len(data), factor.width)
+        values = data.to_numpy(dtype=float) if data.ndim == 1 else data
+        values = values.reshape(len(data), factor.width)
         reject_infinite(values, factor.name)
         return values
     codes, found = pd.factorize(data)
@@ -239,6 +240,34 @@ def _learn_kind(factor: Factor, value: Value, rows: Bools, table: Table) -> None
     factor.levels = levels
 
 
+def _codings(
+    terms: list[Term], factors: dict[str, Factor], values: dict[str, Value]
+) -> list[tuple[int, list[str], list[Block]]]:
+    """Each term's place as written, its columns and its blocks, in patsy's order."""
+    if all(f.levels is None and f.width == 1 for f in factors.values()):
+        # Plain numbers leave nothing to choose, and the intercept comes first.
+        return [
+            (place, [":".join(term) or "Intercept"], [[(name, None) for name in term]])
+            for place, term in sorted(enumerate(terms), key=lambda item: bool(item[1]))
+        ]
+    stand_ins = {n: _StandIn(f, values[n].contrast) for n, f in factors.items()}
+    written = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [written], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot code the categories: {error}") from None
+    codings = []
+    for term, columns in info.term_slices.items():
+        blocks = []
+        for subterm in info.term_codings[term]:
+            matrices = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
+            blocks.append([(f.name(), matrices.get(f)) for f in subterm.factors])
+        codings.append((written.index(term), info.column_names[columns], blocks))
+    return codings
+
+
 def learn_design(
     terms: list[Term],
     factors: dict[str, Factor],
@@ -254,35 +283,23 @@ def learn_design(
     Without ``intercept``, categories are still coded against one, which the model
     absorbs. Array columns (``sources``) keep their order and their constant's name.
     """
-    stand_ins = {}
     for name, factor in factors.items():
         _learn_kind(factor, values[name], rows, table)
-        stand_ins[name] = _StandIn(factor, values[name].contrast)
     if not intercept and () not in terms:
         terms = [(), *terms]
-    written = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [written], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise ValueError(f"Cannot code the categories: {error}") from None
-
+    codings = _codings(terms, factors, values)
     design = Design([], [], [], None, factors, [], sources)
     places = []
-    for term in info.terms if sources is None else written:
-        if not (term.factors or intercept):
+    for place, names, blocks in codings if sources is None else sorted(codings):
+        if not (terms[place] or intercept):
             continue
-        names = info.column_names[info.term_slices[term]]
-        if not term.factors:
+        if not terms[place]:
             design.constant = len(design.names)
-            names = names if sources is None else [sources[written.index(term)]]
+            names = names if sources is None else [sources[place]]
         design.names += names
-        design.terms += [term.name() if term.factors else names[0]] * len(names)
-        places += [written.index(term)] * len(names)
-        for subterm in info.term_codings[term]:
-            matrices = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
-            design.blocks.append([(f.name(), matrices.get(f)) for f in subterm.factors])
+        design.terms += [":".join(terms[place]) or names[0]] * len(names)
+        design.blocks += blocks
+        places += [place] * len(names)
     design.written_order = np.argsort(places, kind="stable").tolist()
     if rows.sum() * len(design.names) > MAX_CELLS:
         raise ValueError(

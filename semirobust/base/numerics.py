@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, special
+from scipy.linalg import lapack
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -17,7 +18,8 @@ def triangular_factor(values: Floats) -> Floats:
         np.linalg.qr(values[start : start + _BLOCK_ROWS], mode="r")
         for start in range(0, len(values), _BLOCK_ROWS)
     ]
-    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+    factor = np.linalg.qr(np.vstack(blocks), mode="r") if blocks[1:] else blocks[0]
+    return np.asarray(factor)
 
 
 def whitening(values: Floats) -> Floats:
@@ -29,6 +31,13 @@ def whitening(values: Floats) -> Floats:
     factor = triangular_factor(values)
     factor *= np.sign(np.diag(factor))[:, None] / np.sqrt(len(values))
     return linalg.solve_triangular(factor, np.eye(len(factor)))
+
+
+def moment_whitening(moments: Floats) -> Floats | None:
+    """`whitening` from the second moments; None if those lose too many digits."""
+    if not is_positive_definite(moments, 1e-6):
+        return None
+    return np.ascontiguousarray(lapack.dtrtri(lapack.dpotrf(moments)[0])[0])
 
 
 def robust_scale(deviation: float, interquartile_range: float) -> float:

@@ -49,7 +49,8 @@ def read_formulas(
     for key, role in roles.items():
         if isinstance(role, Labels):
             if (column := _label_column(key, role, frame)) is not None:
-                parts[key] = _column_part(role, column.iloc[positions])
+                column = column if subset is None else column.iloc[positions]
+                parts[key] = _column_part(role, column)
             continue
         if not isinstance(role.source, str):
             raise TypeError(f"With from_formula, {key} must be text such as 'a + b'.")
@@ -101,9 +102,8 @@ def read_arrays(roles: Mapping[str, Role], *, missing: str) -> Sample:
 
 def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
     """The rows that a boolean mask or a list of index labels picks."""
-    positions = pd.Series(np.arange(len(frame)), frame.index)
     if subset is None:
-        return positions.to_numpy()
+        return np.arange(len(frame))
     if isinstance(subset, str):
         raise TypeError("subset must be a mask such as df.age > 30, or index labels.")
     if not isinstance(subset, slice | pd.Index):
@@ -111,7 +111,7 @@ def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
         if pd.api.types.is_bool_dtype(mask.dtype):
             mask = _aligned_column(subset, frame.index, "subset")
             return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
-    return positions.loc[subset].to_numpy()
+    return pd.Series(np.arange(len(frame)), frame.index).loc[subset].to_numpy()
 
 
 def _aligned_column(source: Any, index: pd.Index, key: str) -> pd.Series:
@@ -180,7 +180,8 @@ def _read(
         for key, part in parts.items()
     }
     kept, dropped, cautions = complete_rows(parts, values, missing)
-    rows = Rows({}, {}, pd.DataFrame(), positions[kept], frame.index, frame)
+    arrays: dict[str, Floats] = {}
+    labels: dict[str, Identifiers] = {}
     nobs, designs, names, categories = int(kept.sum()), {}, {}, {}
     variables: dict[str, pd.Series] = {}
     for key, part in parts.items():
@@ -189,24 +190,27 @@ def _read(
                 values[key][name] = factor.evaluate(part.table, kept)
         role = part.role
         if isinstance(role, Regressors):
-            designs[key], rows.arrays[key] = _design(key, role, part, values[key], kept)
+            designs[key], arrays[key] = _design(key, role, part, values[key], kept)
             variables = part.table.take(kept, designs[key].variables) | variables
             continue
         ((name, value),) = values[key].items()
         column = columns.as_series(columns.take_rows(value.data, kept), name)
         if isinstance(role, Labels):
-            rows.labels[key] = Identifiers(name, *columns.factorize(column))
+            labels[key] = Identifiers(name, *columns.factorize(column))
             continue
         names[key] = name
         if not role.binary:
-            rows.arrays[key] = columns.code_numeric(column, name)
+            arrays[key] = columns.code_numeric(column, name)
             continue
         gate = role.observed_where
-        seen = rows.arrays[gate] == 1 if gate else np.ones(nobs, dtype=bool)
+        seen = arrays[gate] == 1 if gate else np.ones(nobs, dtype=bool)
         coded, categories[key] = columns.code_binary(column[seen], name)
-        rows.arrays[key] = np.full(nobs, np.nan)
-        rows.arrays[key][seen] = coded
-    rows.variables = pd.DataFrame(variables, pd.RangeIndex(nobs), copy=False)
+        arrays[key] = np.full(nobs, np.nan)
+        arrays[key][seen] = coded
+    # Floats go in as arrays, which spares pandas the matching of their indexes.
+    plain = {k: v.to_numpy() if v.dtype == float else v for k, v in variables.items()}
+    used = pd.DataFrame(plain, pd.RangeIndex(nobs), copy=False)
+    rows = Rows(arrays, labels, used, positions[kept], frame.index, frame)
     n_dropped = len(kept) - nobs
     return Sample(
         nobs,

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
@@ -14,6 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _LIMIT: ContextVar[int | None] = ContextVar("semirobust_threads", default=None)
+_SERIAL = ContextVar("semirobust_serial_blas", default=False)
 
 
 @functools.cache
@@ -35,13 +36,22 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _serial_blas() -> Any:
+@contextmanager
+def _serial_blas() -> Iterator[None]:
     """A context in which BLAS has one thread.
 
     A threaded BLAS sums in an order that depends on the thread count, and its idle
     threads spin against the kernels'.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    if _SERIAL.get():
+        yield
+        return
+    token = _SERIAL.set(True)
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _SERIAL.reset(token)
 
 
 @contextmanager

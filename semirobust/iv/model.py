@@ -1,14 +1,15 @@
 """What MDep and MMD share: the instruments, their distances and the outcome's link."""
 
 import functools
+import itertools
 from typing import Any, Self
 
 import numpy as np
 
-from semirobust.base.checks import check_rows
+from semirobust.base.checks import check_rows, outside_span
 from semirobust.base.formula import parse_terms, split_formula, split_instruments
 from semirobust.base.model import Model
-from semirobust.base.numerics import Floats, triangular_factor
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.reading import caller_namespace, read_formulas
 from semirobust.base.report import Report
@@ -194,12 +195,8 @@ class DistanceModel(Model):
     def _endogenous(self) -> list[str]:
         """The regressors that are not linear in the instruments."""
         names, regressors = self._without_constant("exog")
-        both = np.hstack([self._instruments[1], regressors])
-        both -= both.mean(axis=0)
-        factor = triangular_factor(both)[:, -len(names) :]
-        unexplained = np.linalg.norm(factor[both.shape[1] - len(names) :], axis=0)
-        shares = unexplained / np.linalg.norm(factor, axis=0)
-        return [name for name, share in zip(names, shares, strict=True) if share > 1e-6]
+        outside = outside_span(self._instruments[1], regressors)
+        return list(itertools.compress(names, outside))
 
     @property
     def _advice(self) -> str:

@@ -10,16 +10,11 @@ from semirobust.base.exceptions import (
     InferenceWarning,
     SpecificationWarning,
 )
-from semirobust.base.numerics import Bools, Floats
+from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.panel.identification import level_directions, moved_by
 from semirobust.panel.pairs import Pairs
-
-
-def informative_units(pairs: Pairs) -> Bools:
-    """The units with a pair of rows, at least one of them uncensored."""
-    return (pairs.lengths > 1) & (np.bincount(pairs.unit, pairs.free) > 0)
 
 
 def describe_panel(
@@ -28,7 +23,7 @@ def describe_panel(
     """Add the panel's shape, and warn if its limit looks misdeclared."""
     lengths, limit = pairs.lengths, options["limit"]
     single = int((lengths == 1).sum())
-    silent = len(lengths) - int(informative_units(pairs).sum())
+    silent = len(lengths) - int(pairs.informative.sum())
     periods = f"{lengths.min()} to {lengths.max()} (mean {lengths.mean():.1f})"
     at_limit = pairs.y == pairs.limit
     report.fact("Units", len(lengths))
@@ -105,7 +100,7 @@ def check_support(
     report: Report, pairs: Pairs, scores: Floats, names: list[str]
 ) -> None:
     """Warn of coefficients that rest on too few units for a sandwich to see noise."""
-    informative = informative_units(pairs)
+    informative = pairs.informative
     if len(informative) < max(FEW_CLUSTERS, len(names) + 1):
         return  # so few units have a warning of their own
     doubtful = set(moved_by(pairs, level_directions(scores.T @ scores)))

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from semirobust._ext.unit_rows import demean
 from semirobust.base.checks import check_rank, check_rows
-from semirobust.base.numerics import Floats, Ints, is_positive_definite, whitening
+from semirobust.base.numerics import Floats, Ints, moment_whitening, whitening
 from semirobust.base.options import quoted
 from semirobust.base.sample import Identifiers, Sample
 from semirobust.panel.identification import unbounded_coefficients
@@ -69,9 +68,10 @@ def _whitening(within: Floats, sizes: Floats, names: list[str], unit: str) -> Fl
     """What whitens the demeaned regressors; an error unless they have full rank."""
     moments = within @ within.T / within.shape[1]
     spread = np.sqrt(np.diag(moments))
-    if (spread > 1e-8 * sizes).all() and is_positive_definite(moments, 1e-6):
-        # Far from collinear, the moments lose nothing and save two QR decompositions.
-        return solve_triangular(np.linalg.cholesky(moments).T, np.eye(len(names)))
+    if (spread > 1e-8 * sizes).all() and (
+        quick := moment_whitening(moments)
+    ) is not None:
+        return quick
     if (fixed := np.abs(within).max(axis=1) <= 1e-14 * sizes).any():
         raise ValueError(
             f"{quoted(names[j] for j in np.flatnonzero(fixed))} never varies within a "

@@ -203,7 +203,7 @@ class _TrimmedModel(Model):
         if bandwidth is not None:
             width = check_number("bandwidth", bandwidth, 0) / pairs.scale
         elif not self._smooth:
-            changes = (pairs.lengths - 1) @ diagnostics.informative_units(pairs)
+            changes = (pairs.lengths - 1) @ pairs.informative
             width = pairs.residual_scale(point) * hall_sheather(int(changes)) / 2
         if width:
             report.fact("Bandwidth", width * pairs.scale)

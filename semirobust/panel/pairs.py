@@ -133,6 +133,11 @@ class Pairs:
         return (self.y > self.limit) | self.truncated
 
     @cached_property
+    def informative(self) -> Bools:
+        """The units with a pair of rows, at least one of them uncensored."""
+        return (self.lengths > 1) & (np.bincount(self.unit, self.free) > 0)
+
+    @cached_property
     def norms(self) -> Floats:
         """The length of each row of regressors."""
         return np.sqrt(np.einsum("ij,ij->j", self.x, self.x))

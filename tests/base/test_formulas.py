@@ -35,6 +35,8 @@ RIGHT_SIDES = [
     "1",
     "x + w",
     "0 + x",
+    "x:w + p + w",
+    "0 + w * x + 1",
     "x + g + flag",
     "0 + g + x",
     "x * g",
