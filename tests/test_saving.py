@@ -151,3 +151,12 @@ def test_files_of_every_format_load(case, version):
     assert_allclose(results.predict(expected["new"]), facts["predicted"], rtol=1e-6)
     sandwich = results.get_robustcov_results("sandwich")
     assert_allclose(sandwich.bse, facts["sandwich"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("version", range(1, state.FORMAT + 1))
+def test_a_loaded_model_is_the_estimator_that_was_saved(case, version):
+    results = sm.load(SAVED / f"format{version}" / f"{case.name}.pickle")
+    assert results.model.objective(results.params) == pytest.approx(results.objective)
+    again = results.model.fit(cov_type="bootstrap", cov_kwds={"reps": 8})
+    assert_allclose(again.params, results.params, rtol=1e-5)
+    assert_allclose(again.bootstrap_params, results.bootstrap_params, rtol=1e-4)

@@ -58,6 +58,8 @@ class Model(LikelihoodModel):
     _cov_options: ClassVar[tuple[str, ...]] = ()
     # The designs that predictions read.
     _predictors: ClassVar[tuple[str, ...]] = ("exog",)
+    # Options that older saved formats lack, at the values those fits were made with.
+    _added_options: ClassVar[dict[str, Any]] = {}
     _bootstrap_scale: ClassVar[str] = "moment"
     _likelihood_label: ClassVar[str] = "Log-Likelihood"
 
@@ -159,7 +161,8 @@ class Model(LikelihoodModel):
         ResultsWrapper
             statsmodels results, with the family's own methods added.
         """
-        self._check_fit_options(options)
+        if options:
+            self._check_fit_options(options)
         if n_jobs is not None and check_integer("n_jobs", n_jobs, -(2**20)) == 0:
             raise ValueError("n_jobs must not be 0; use 1 for one core or -1 for all.")
         requested = covariance.request(self, cov_type, cov_kwds)
@@ -271,6 +274,6 @@ def _rebuild(
     if isinstance(kind, str):
         kind = state.Import("semirobust", kind).resolve()
     model = kind.__new__(kind)
-    model._sample, model._options = sample, options
+    model._sample, model._options = sample, kind._added_options | options
     model._attach(parameters)
     return model

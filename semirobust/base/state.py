@@ -4,7 +4,7 @@ A pickle of ours holds one call, ``restore(state)``. The state is a format numbe
 and a tree of plain Python and NumPy values, so it does not depend on the internals
 of pandas, patsy or statsmodels. This module's path, the name ``restore``, and the
 tags and field names of every ``@record`` are part of the format: to change one,
-raise ``FORMAT`` and convert older trees in ``restore``.
+raise ``FORMAT`` and convert older trees when they are restored.
 """
 
 import dataclasses
@@ -17,7 +17,8 @@ from typing import Any, TypeVar, dataclass_transform
 import numpy as np
 import pandas as pd
 
-FORMAT = 1
+# Format 2 gave the semiparametric models more options; see `Model._added_options`.
+FORMAT = 2
 
 T = TypeVar("T")
 

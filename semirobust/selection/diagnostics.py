@@ -1,9 +1,13 @@
 """What a semiparametric fit tells its reader: tuning, signs and doubts."""
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
+from semirobust.base.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+)
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
@@ -16,10 +20,11 @@ from semirobust.selection.equations import (
 )
 from semirobust.selection.normalization import Normalization
 from semirobust.selection.smoothing import kernel_sums, share_of_ones
-from semirobust.selection.two_stage import Prepared, Stage
+from semirobust.selection.two_stage import Prepared, Stage, extrapolation_scores
 
 # A ratio is far from normal when its denominator is under this many standard errors.
 _WEAK_NORMALIZER = 3.0
+# With fewer rows, the two bandwidths are too noisy to measure smoothing bias by.
 _MANY_ROWS = 5000
 
 
@@ -31,6 +36,8 @@ def describe(
     describe_shares(sample, report)
     report.fact("Trimmed", f"{1 - stage.likelihood.kept.mean():.1%}")
     report.fact("Bandwidth (sd)", ", ".join(f"{f.bandwidth:.3f}" for f in factors))
+    if data.tuning.elongation != 1:
+        report.fact("Kernel elongation", f"{data.tuning.elongation:.2f}")
     report.fact("Bias correction", data.tuning.correction)
     if data.tuning.decorrelate:
         report.fact("Kernel correlation", f"{factors[0].correlation:.3f}")
@@ -50,12 +57,6 @@ def describe(
             f"Coefficients for {response} are relative to that of {name}. On the whole "
             f"its probability {'rises' if rises else 'falls'} with the index"
             f"{'' if rises else ', so a positive coefficient lowers it'}."
-        )
-    remedied = data.tuning.decorrelate or data.tuning.correction != "paper"
-    if len(factors) == 2 and sample.nobs >= _MANY_ROWS and not remedied:
-        report.note(
-            "With this many rows, smoothing bias can be as large as a standard error. "
-            "Compare correction='extrapolate'."
         )
     report.note("An intercept is not identified: the unknown link absorbs it.")
     return report
@@ -95,8 +96,8 @@ def warn_of_doubts(
             "start_params or fewer regressors.",
         )
         return
-    transform = linalg.block_diag(*(s.transform for s in data.standardizers))
-    coefficients, slope = transform @ stage.corrected, transform @ stage.maximum.tangent
+    coefficients = data.coefficients(stage.corrected)
+    slope = data.coefficients(stage.maximum.tangent)
     cov = slope @ np.linalg.solve(stage.maximum.hessian, slope.T)
     strength = np.abs(coefficients) / np.sqrt(np.diag(cov).clip(1e-300))
     for j, (role, design) in enumerate(sample.designs.items()):
@@ -121,6 +122,33 @@ def warn_of_doubts(
             )
     if excluded is not None:
         _warn_of_exclusion(report, sample, excluded, continuous[1], coefficients, cov)
+
+
+def warn_if_biased(
+    report: Report, data: Prepared, stage: Stage, slope: Floats, names: list[str]
+) -> None:
+    """Say how far extrapolation would move an estimate; warn if that is far.
+
+    ``slope`` is the parameters' derivative in the coordinates of the search.
+    """
+    if data.tuning.correction != "paper" or len(data.weight) < _MANY_ROWS:
+        return
+    scores = extrapolation_scores(
+        data, stage.likelihood, stage.maximum, stage.probabilities
+    )
+    bread = np.linalg.solve(stage.maximum.hessian, slope.T)
+    shifts = np.abs(data.weight @ scores @ bread) / np.sqrt(np.diag(slope @ bread))
+    if shifts.max() <= 0.25:
+        return
+    text = (
+        f"Smoothing bias may leave the interval of {quoted([names[shifts.argmax()]])} "
+        "off centre: correction='extrapolate', which removes part of it, moves that "
+        f"estimate by {shifts.max():.1f} standard errors."
+    )
+    if shifts.max() > 0.5:
+        report.warn(InferenceWarning, f"{text} Use that option.")
+    else:
+        report.note(text)
 
 
 def warn_if_one_sided(report: Report, sample: Sample, names: list[str]) -> None:

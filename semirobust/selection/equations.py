@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
-from semirobust.base.checks import check_design, check_rows
+from semirobust.base.checks import check_design, check_rows, outside_span
 from semirobust.base.design import Design
 from semirobust.base.exceptions import IdentificationWarning
 from semirobust.base.formula import split_formula
@@ -69,8 +69,8 @@ def observed(sample: Sample, role: str) -> tuple[Bools, Floats]:
     """An equation's label and regressors, in the rows where the label is seen."""
     label, exog = sample[RESPONSES[role]], sample[role]
     if role == "exog" and "exog_select" in sample.designs:
-        seen = sample["selection"] == 1
-        label, exog = label[seen], exog[seen]
+        seen = np.flatnonzero(sample["selection"] == 1)
+        label, exog = label.take(seen), exog.take(seen, axis=0)
     return label == 1, exog
 
 
@@ -78,14 +78,14 @@ def continuous_columns(exog: Floats) -> Bools:
     """The columns with enough distinct values to smooth over."""
     return np.array(
         [
-            len(np.unique(column[:200])) >= CONTINUOUS_VALUES
+            len(set(column[:50].tolist())) >= CONTINUOUS_VALUES
             or len(np.unique(column)) >= CONTINUOUS_VALUES
             for column in exog.T
         ]
     )
 
 
-def check_equations(sample: Sample, least_rows: int) -> None:
+def check_equations(sample: Sample, least_rows: int, *, absorbed: bool) -> None:
     """Raise for too few rows, or for collinearity among the selected."""
     for role, design in sample.designs.items():
         label, exog = observed(sample, role)
@@ -94,7 +94,7 @@ def check_equations(sample: Sample, least_rows: int) -> None:
         check_rows(len(label), needed, "selected rows" if partial else "complete rows")
         if partial:
             where = " among the selected rows"
-            check_design(design, exog, absorbed=least_rows > 0, where=where)
+            check_design(design, exog, absorbed=absorbed, where=where)
 
 
 def check_separation(sample: Sample, lenient: bool = False) -> list[str]:
@@ -103,19 +103,24 @@ def check_separation(sample: Sample, lenient: bool = False) -> list[str]:
     With ``lenient``, the outcome's columns that do so for only some rows, and that
     also enter selection, are returned instead: the other index may be the cause.
     """
-    tolerated, last = [], list(sample.designs.values())[-1]
+    tolerated = []
     for role, design in sample.designs.items():
         label, exog = observed(sample, role)
         columns, names = _with_reference_levels(design, exog)
         for j in separating_columns(label, columns):
-            column = columns[:, j]
-            shared = design is not last and names[j] in last.names + last.terms
-            if not (
-                lenient and shared and np.isin(column[label], column[~label]).any()
-            ):
+            partial = np.isin(columns[label, j], columns[~label, j]).any()
+            if not (lenient and partial and _enters_selection(sample, role, j)):
                 raise perfect_prediction(sample, role, [names[j]])
             tolerated.append(names[j])
     return tolerated
+
+
+def _enters_selection(sample: Sample, role: str, column: int) -> bool:
+    """Whether the selection index can hold an outcome's column, under any name."""
+    if role != "exog" or "exog_select" not in sample.designs:
+        return False
+    values = _with_reference_levels(sample.designs[role], sample[role])[0]
+    return not outside_span(sample["exog_select"], values[:, [column]])[0]
 
 
 def _with_reference_levels(design: Design, exog: Floats) -> tuple[Floats, list[str]]:
@@ -144,17 +149,6 @@ def perfect_prediction_along(sample: Sample, role: str, slopes: Floats) -> Excep
     return perfect_prediction(sample, role, chosen)
 
 
-def excluded_columns(outcome: Floats, selection: Floats) -> Bools:
-    """The selection regressors outside the span of the outcome's and a constant.
-
-    ``outcome`` should be whitened, so that its cross-product is well conditioned.
-    """
-    x, z = outcome - outcome.mean(axis=0), selection - selection.mean(axis=0)
-    total = np.einsum("ij,ij->j", z, z)
-    z -= x @ np.linalg.lstsq(x.T @ x, x.T @ z, rcond=1e-13)[0]
-    return np.einsum("ij,ij->j", z, z) > 1e-11 * total
-
-
 def warn_if_weakly_excluded(
     report: Report, names: list[str], coefficients: Floats, covariance: Floats
 ) -> None:
@@ -164,7 +158,7 @@ def warn_if_weakly_excluded(
     scale = np.sqrt(np.diag(covariance))
     z = coefficients / scale
     statistic = z @ np.linalg.solve(covariance / np.outer(scale, scale), z)
-    if (pvalue := stats.chi2.sf(statistic, len(z))) > 0.05:
+    if (pvalue := special.chdtrc(len(z), statistic)) > 0.05:
         report.warn(
             IdentificationWarning,
             f"The excluded regressors ({quoted(names)}) hardly affect selection "

@@ -8,6 +8,7 @@ from scipy import linalg, special
 from statsmodels.base.model import GenericLikelihoodModel
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.checks import outside_span
 from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
 from semirobust.base.model import Estimate, Model
 from semirobust.base.numerics import Floats, Ints, is_positive_definite
@@ -80,7 +81,7 @@ class HeckProbit(Model, GenericLikelihoodModel):
     ) -> None:
         sources = endog, exog, selection, exog_select
         sample = equations.sample_from_arrays(*sources, intercept=True, missing=missing)
-        equations.check_equations(sample, 0)
+        equations.check_equations(sample, 0, absorbed=False)
         equations.check_separation(sample)
         super().__init__(sample)
 
@@ -218,7 +219,7 @@ class HeckProbit(Model, GenericLikelihoodModel):
 
     def _warn_of_exclusion(self, report: Report, params: Floats, cov: Any) -> None:
         outcome, data = self._whitened.likelihood.outcome, self._likelihood
-        excluded = equations.excluded_columns(outcome, data.selection[data.selected])
+        excluded = outside_span(outcome, data.selection[data.selected])
         if not excluded.any():
             report.warn(
                 IdentificationWarning,

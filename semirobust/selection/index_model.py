@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.checks import outside_span
 from semirobust.base.model import Estimate, Model
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import check_choice, check_number
@@ -26,11 +27,18 @@ from semirobust.selection.normalization import (
     choose_normalizer,
     refit,
 )
-from semirobust.selection.pilot import Pilot, pilot_probits, starting_directions
+from semirobust.selection.pilot import (
+    Pilot,
+    pilot_elongation,
+    pilot_probits,
+    starting_directions,
+)
 from semirobust.selection.two_stage import Equation, Prepared, Tuning
 
 MOST_REGRESSORS = 200
 _LEAST_ROWS = 30
+# The options that the pilot probits set, unless they are given.
+_PILOTED = ("bandwidth_scale", "elongation")
 
 
 def check_tuning(**options: Any) -> dict[str, Any]:
@@ -39,12 +47,14 @@ def check_tuning(**options: Any) -> dict[str, Any]:
     check_choice("decorrelate", options.get("decorrelate", False), (False, True))
     for name, low, high, ends in [
         ("bandwidth_scale", 0.1, 10, "[]"),
+        ("elongation", 0.1, 10, "[]"),
+        ("pseudo_count", 1e-3, 10, "[]"),
         ("effect_bandwidth_scale", 0.1, 10, "[]"),
         ("epsilon", 0, 0.1, "(]"),
         ("trim", 0, 0.25, "[]"),
         ("density_quantile", 0, 0.5, "[)"),
     ]:
-        if not (name == "bandwidth_scale" and options[name] is None):
+        if name not in _PILOTED or options.get(name) is not None:
             options[name] = check_number(name, options[name], low, high, ends)
     return options
 
@@ -53,6 +63,7 @@ class IndexModel(Model):
     """A binary outcome whose probability is an unknown function of linear indices."""
 
     _likelihood_label = "Quasi-Log-Likelihood"
+    _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0}
     _table_names: tuple[str, ...]
     _predictions: tuple[str, ...]
 
@@ -64,7 +75,7 @@ class IndexModel(Model):
                 "categories, or use HeckProbit or statsmodels' Probit."
             )
         self._sample = sample
-        equations.check_equations(sample, _LEAST_ROWS)
+        equations.check_equations(sample, _LEAST_ROWS, absorbed=True)
         parts = zip(sample.designs.items(), self._continuous, normalize, strict=True)
         responses = [
             sample.response_names[r] for r in ("endog", "selection")[: len(normalize)]
@@ -112,7 +123,7 @@ class IndexModel(Model):
     @functools.cached_property
     def _piloted(self) -> tuple[Prepared, list[Pilot]]:
         sample, options = self._sample, self._options
-        fields = (field.name for field in dataclasses.fields(Tuning))
+        fields = {field.name for field in dataclasses.fields(Tuning)} - {*_PILOTED}
         tuning = Tuning(**{name: options[name] for name in fields if name in options})
         data = two_stage.prepare(self._arrays, np.ones(sample.nobs), tuning)
         pilots = pilot_probits(data, shrink=bool(self._one_sided))
@@ -122,8 +133,11 @@ class IndexModel(Model):
             if pilot.separating is not None:
                 along = scale.transform @ pilot.separating
                 raise equations.perfect_prediction_along(sample, role, along)
-        scales = (options["bandwidth_scale"] or p.bandwidth_scale for p in pilots)
-        return data.with_scales(tuple(scales)), pilots
+        given, elongation = (options.get(name) for name in _PILOTED)
+        if given is None and elongation is None and len(pilots) == 2:
+            elongation = pilot_elongation(data, pilots)
+        scales = tuple(given or pilot.bandwidth_scale for pilot in pilots)
+        return data.with_kernels(scales, elongation or 1.0), pilots
 
     @property
     def _data(self) -> Prepared:
@@ -133,8 +147,7 @@ class IndexModel(Model):
     def _excluded(self) -> Bools | None:
         if "exog_select" not in self._sample.designs:
             return None
-        outcome, selection = self._data.designs[0], self._sample["exog_select"]
-        return equations.excluded_columns(outcome, selection)
+        return outside_span(self._sample["exog"], self._sample["exog_select"])
 
     @functools.cached_property
     def _second_stage(self) -> tuple[Any, Floats]:
@@ -163,7 +176,8 @@ class IndexModel(Model):
         if start is None:
             stage = two_stage.second_stage(data, *self._second_stage)
         else:
-            stage = two_stage.estimate(data, self._directions(start))
+            starts = starting_directions(*self._piloted), self._directions(start)
+            stage = two_stage.second_stage(data, *two_stage.first_stage(data, *starts))
         params, jacobian = normalization.params(data, stage.corrected)
         report = diagnostics.describe(self._sample, data, stage, normalization)
         fit = self._sample, data, stage, normalization
@@ -174,6 +188,7 @@ class IndexModel(Model):
         if stage.converged:
             slope = jacobian @ stage.maximum.tangent
             bread = np.linalg.solve(stage.maximum.hessian, slope.T)
+            diagnostics.warn_if_biased(report, data, stage, slope, self.exog_names)
             found.extras["inverse_hessian"] = slope @ bread
             found.rows["influence"] = stage.scores @ bread
         return found

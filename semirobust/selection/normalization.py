@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from semirobust.base.design import Design
 from semirobust.base.numerics import Bools, Floats, Ints
@@ -61,17 +60,17 @@ class Normalization(NamedTuple):
 
     def params(self, data: Prepared, directions: Floats) -> tuple[Floats, Floats]:
         """The parameters for whitened directions, and their Jacobian."""
-        ratios, slopes = [], []
+        ratios, slopes = directions.copy(), np.zeros((len(directions),) * 2)
         parts = zip(
             data.standardizers, data.likelihood.blocks, self.columns, strict=True
         )
         for (_, transform), (own, _), column in parts:
             coefficients = transform @ directions[own]
-            ratios.append(coefficients / coefficients[column])
-            slope = transform - np.outer(ratios[-1], transform[column])
-            slopes.append(slope / coefficients[column])
+            ratios[own] = coefficients / coefficients[column]
+            slope = transform - np.outer(ratios[own], transform[column])
+            slopes[own, own] = slope / coefficients[column]
         free = self.free
-        return np.concatenate(ratios)[free], linalg.block_diag(*slopes)[free]
+        return ratios[free], slopes[free]
 
 
 def refit(

@@ -31,20 +31,20 @@ def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
 
     With ``shrink`` a standard normal prior keeps the slopes finite.
     """
-    pilots, control = [], None
-    for factor, design in zip(data.likelihood.factors, data.designs[::-1], strict=True):
-        x, weight = design[factor.rows], factor.weight * data.ordinary[factor.rows]
-        columns = [x, np.ones(len(x))]
-        if control is not None:
-            columns.append(probit_terms(control[factor.rows])[1])
-        regressors = np.column_stack(columns)
+    pilots, sizes, mills = [], data.likelihood.sizes[::-1], None
+    for factor, size in zip(data.likelihood.factors, sizes, strict=True):
+        x, weight = factor.design[:, :size], factor.weight * data.ordinary[factor.rows]
+        columns = [x.T, np.ones(len(x))]
+        if mills is not None:
+            columns.append(mills[factor.rows])
+        regressors = np.vstack(columns).T
         fit = probit(
             factor.label, regressors, weight, tolerance=0.03, ridge=float(shrink)
         )
         away = separating_direction(factor.label, regressors, fit)
-        control, slopes = regressors @ fit.point, fit.point[: x.shape[1]]
-        sign = 2.0 * factor.label - 1
-        residual = weight * sign * probit_terms(sign * control)[1]
+        slopes, sign = fit.point[:size], 2.0 * factor.label - 1
+        mills = probit_terms(sign * (regressors @ fit.point))[1]
+        residual = weight * sign * mills
         curvature, axes = np.linalg.eigh((x.T * residual) @ x)
         strongest = np.abs(curvature).argmax()
         # Both are chi-squared statistics, roughly: of the curve and of the slopes.
@@ -54,10 +54,25 @@ def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
             Pilot(
                 slopes,
                 axes[:, strongest] if curved else None,
-                None if away is None else away[: x.shape[1]],
+                None if away is None else away[:size],
             )
         )
     return pilots
+
+
+def _slope_directions(data: Prepared, pilots: list[Pilot]) -> Floats:
+    slopes = [p.slopes if p.slopes.any() else p.slopes + 1 for p in pilots[::-1]]
+    return data.likelihood.unit(np.concatenate(slopes))
+
+
+def pilot_elongation(data: Prepared, pilots: list[Pilot]) -> float:
+    """How much wider the outcome's kernel may be along the selection index.
+
+    The bias that this adds grows with its square times the indices' correlation, so
+    it is allowed only while that product is under a quarter.
+    """
+    correlation = abs(data.correlation(_slope_directions(data, pilots)))
+    return float(np.clip(np.sqrt(0.25 / max(correlation, 0.01)), 1.0, 1.25))
 
 
 def starting_directions(data: Prepared, pilots: list[Pilot]) -> Floats:
@@ -66,9 +81,7 @@ def starting_directions(data: Prepared, pilots: list[Pilot]) -> Floats:
     A probit misses a probability that rises and falls again, so the direction of
     most curvature replaces its slopes if that has the better likelihood.
     """
-    likelihood, ordered = data.likelihood, pilots[::-1]
-    slopes = [p.slopes if p.slopes.any() else p.slopes + 1 for p in ordered]
-    best = likelihood.unit(np.concatenate(slopes))
+    likelihood, best = data.likelihood, _slope_directions(data, pilots)
     for pilot, (own, _) in zip(pilots, likelihood.blocks[::-1], strict=True):
         if pilot.curved is not None:
             rival = best.copy()

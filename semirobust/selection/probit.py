@@ -11,7 +11,10 @@ LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 def probit_terms(index: Floats) -> tuple[Floats, Floats, Floats]:
     """log Φ and its first two derivatives."""
-    value = special.log_ndtr(index)
+    if index.min(initial=0) > -30:  # quicker, until Φ underflows
+        value = np.log(special.ndtr(index))
+    else:
+        value = special.log_ndtr(index)
     mills = np.exp(-0.5 * index**2 - LOG_ROOT_TWO_PI - value)
     return value, mills, -mills * (mills + index)
 
@@ -36,7 +39,6 @@ def probit(
 
     # The first Newton step from zero needs no special functions.
     weighted = design.T * weight
-    start = np.linalg.lstsq(weighted @ design, weighted @ sign, rcond=None)[
-        0
-    ] * np.sqrt(np.pi / 2)
+    linear = np.linalg.lstsq(weighted @ design, weighted @ sign, rcond=None)[0]
+    start = np.sqrt(np.pi / 2) * linear
     return minimize_newton(derivatives, start, tolerance=tolerance, maxiter=40)

@@ -6,6 +6,7 @@ here depends on the user's units or normalisation.
 
 import itertools
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from semirobust._ext import gauss_sums
 from semirobust.base.newton import minimize_newton
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.threads import thread_count
-from semirobust.selection.smoothing import FLOOR, kernel_sums, share_of_ones
+from semirobust.selection.smoothing import kernel_sums, share_of_ones
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,21 @@ class Factor:
     dims: int
     bandwidth: float
     optimal_bandwidth: float
+    pseudo_count: float
     correlation: float = 0.0
+    elongation: float = 1.0  # multiplies the bandwidths along the second index
     # The adjustment of D7: its size by label, and the index limits it acts beyond.
     lift: Floats = field(default_factory=lambda: np.zeros(2))
     limits: Floats = field(default_factory=lambda: np.zeros((2, 2)))
     steepness: float = 0.0
 
+    @property
+    def _shape(self) -> Floats:
+        return np.array([1, self.elongation][: self.dims])
+
     def sums(self, indices: Floats, bandwidth: float) -> Floats:
         """Leave-one-out kernel sums, given all the indices of all the rows."""
-        own = indices[self.rows, -self.dims :]
+        own = (indices.T[-self.dims :, self.rows] / self._shape[:, None]).T
         return kernel_sums(
             own, self.label, self.weight, bandwidth, correlation=self.correlation
         )
@@ -49,16 +56,19 @@ class Factor:
         self, columns: Floats, split: int, kept: Bools
     ) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
         """Run the kernel; ``columns`` turn regressors into indices and derivatives."""
+        widths = self.bandwidth * self._shape
+        scales = np.full(columns.shape[1], widths[-1])
+        scales[0] = scales[self.dims : self.dims + split] = widths[0]
         return gauss_sums.index_likelihood(
-            self.design @ (columns / self.bandwidth),
+            self.design @ (columns / scales),
             self.label.view(np.uint8),
             self.weight,
             self.weight * kept[self.rows],
             split,
             self.correlation,
-            FLOOR,
+            self.pseudo_count,
             self.lift,
-            self.limits[-self.dims :] / self.bandwidth,
+            self.limits[-self.dims :] / widths[:, None],
             self.steepness * self.bandwidth,
             thread_count(),
         )
@@ -88,7 +98,7 @@ class QuasiLikelihood:
     sizes: tuple[int, ...]  # regressors in each index
     kept: Bools
 
-    @property
+    @cached_property
     def blocks(self) -> list[tuple[slice, slice]]:
         """Each index's place among the coefficients and among the free coordinates."""
         ends = itertools.pairwise([0, *itertools.accumulate(self.sizes)])

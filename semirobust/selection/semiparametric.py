@@ -40,6 +40,13 @@ class BinarySelection(IndexModel):
         Multiplies the quasi-likelihood's bandwidths, which are powers of N times an
         index's standard deviation. By default it is between 0.8 and 1.5 in each
         equation, and smaller the steeper a pilot probit is.
+    elongation : float, optional
+        Multiplies the bandwidths of the outcome's kernel along the selection index.
+        By default it is between 1 and 1.25, and larger the less the two indices are
+        correlated; or 1 if ``bandwidth_scale`` is given.
+    pseudo_count : float
+        The successes, and the failures, added to each row's neighbours in the
+        quasi-likelihood. They steady it where one outcome is rare.
     effect_bandwidth_scale : float
         Multiplies the bandwidth of marginal effects, :math:`N^{-0.2-3\varepsilon}`.
     correction : {"paper", "extrapolate"}
@@ -101,6 +108,8 @@ class BinarySelection(IndexModel):
         *,
         normalize: Sequence[str | None] | None = None,
         bandwidth_scale: float | None = None,
+        elongation: float | None = None,
+        pseudo_count: float = 1.0,
         effect_bandwidth_scale: float = 1.5,
         correction: str = "paper",
         decorrelate: bool = False,
@@ -117,9 +126,11 @@ class BinarySelection(IndexModel):
             )
         tuning = check_tuning(
             bandwidth_scale=bandwidth_scale,
+            pseudo_count=pseudo_count,
             effect_bandwidth_scale=effect_bandwidth_scale,
             correction=correction,
             decorrelate=decorrelate,
+            elongation=elongation,
             trim=trim,
             density_quantile=density_quantile,
             epsilon=epsilon,
@@ -127,6 +138,7 @@ class BinarySelection(IndexModel):
         sources = endog, exog, selection, exog_select
         sample = sample_from_arrays(*sources, intercept=False, missing=missing)
         super().__init__(sample, list(normalize), **tuning)
+        _ = self._piloted  # refuses bad data now, not at fit
         excluded = self._excluded
         if excluded is not None and not excluded.any():
             raise ValueError(
@@ -182,6 +194,8 @@ class KleinSpady(IndexModel):
         10 distinct values.
     bandwidth_scale, effect_bandwidth_scale, trim, density_quantile, epsilon : float
         As in :class:`BinarySelection`.
+    pseudo_count : float
+        As in :class:`BinarySelection`.
     correction : {"paper", "extrapolate"}
         As in :class:`BinarySelection`.
     missing : {"drop", "raise"}
@@ -218,6 +232,7 @@ class KleinSpady(IndexModel):
         *,
         normalize: str | None = None,
         bandwidth_scale: float | None = None,
+        pseudo_count: float = 1.0,
         effect_bandwidth_scale: float = 1.5,
         correction: str = "paper",
         trim: float = 0.01,
@@ -227,6 +242,7 @@ class KleinSpady(IndexModel):
     ) -> None:
         tuning = check_tuning(
             bandwidth_scale=bandwidth_scale,
+            pseudo_count=pseudo_count,
             effect_bandwidth_scale=effect_bandwidth_scale,
             correction=correction,
             trim=trim,

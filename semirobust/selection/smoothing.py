@@ -7,7 +7,7 @@ from semirobust.base.numerics import Bools, Floats
 from semirobust.base.threads import thread_count
 
 # Added to both labels' kernel sums, in observations at distance zero. It gives an
-# isolated row the probability 1/2 in place of 0/0, and bounds every row's logarithm.
+# isolated row the probability 1/2 in place of 0/0, and is too small to add bias.
 FLOOR = 1e-3
 
 # Indices are pooled at this many standard deviations, which bounds the grid.

@@ -18,6 +18,14 @@ def heckprobit(data, formula="y ~ x1 + x3", selection="s ~ x2 + x3"):
     return HeckProbit.from_formula(formula, data, selection=selection)
 
 
+def two_indices(nobs, shared):
+    """Indices x1 + x3 / 2 and x2 + shared * x3."""
+    x1, x2, x3, u, e = np.random.default_rng(0).standard_normal((5, nobs))
+    s = x2 + shared * x3 + 0.7 > u
+    y = np.where(s, x1 + 0.5 * x3 > 0.4 * u + 0.5 * e, np.nan)
+    return pd.DataFrame({"y": y, "s": s, "x1": x1, "x2": x2, "x3": x3})
+
+
 def survey(nobs, seed):
     """Ten regressors an equation, with dummies, a factor and very different units."""
     rng = np.random.default_rng(seed)

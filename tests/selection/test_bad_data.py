@@ -112,3 +112,17 @@ def test_size_limit_and_missing_arrays():
         KleinSpady(x[:, 0] > 0, x)
     with pytest.raises(TypeError, match="selection must be an array"):
         BinarySelection(x[:, 0] > 0, x)
+
+
+def test_a_shared_dummy_that_predicts_some_rows_only_warns_under_any_name(data):
+    data = data.assign(y=data.y.mask((data.x3 == 1) & (data.s == 1), 1.0))
+    arrays = data.y, data[["x1", "x3"]], data.s, data[["x2", "x3"]]
+    for model in (
+        semiparametric(data),
+        semiparametric(data, selection="s ~ x2 + C(x3)"),
+        BinarySelection(*(a.to_numpy() for a in arrays)),
+    ):
+        with pytest.warns(IdentificationWarning, match="Perfect prediction"):
+            model.fit()
+    with pytest.raises(PerfectSeparationError, match="'x3'"):
+        semiparametric(data, selection="s ~ x2")

@@ -9,14 +9,15 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from semirobust import simulate
 from semirobust._ext import gauss_sums
-from semirobust.base.exceptions import IdentificationWarning
-from semirobust.selection import BinarySelection, KleinSpady
+from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
+from semirobust.selection import BinarySelection, KleinSpady, two_stage
 from tests.reference import selection as twin
 from tests.selection import designs
 from tests.selection.designs import MOVE, semiparametric
 
 
-def test_both_stages_follow_the_definitions():
+@pytest.mark.parametrize("count", [1e-3, 1])
+def test_both_stages_follow_the_definitions(count):
     """D5 to D10 written out on all pairs, in the user's parameter."""
     data = simulate.selection("TWeibull", 400, rng=3)
     x, y, n = data[["x2", "x3"]].to_numpy(), data.s.to_numpy(), 400
@@ -31,8 +32,8 @@ def test_both_stages_follow_the_definitions():
         return (kernel - np.eye(n)) @ np.column_stack([1 - y, y])
 
     def stage(kept, lift):
-        def p(theta, h=wide, lift=lift):
-            f = sums(theta, h) + 1e-3 + lift(index(theta))
+        def p(theta, h=wide, lift=lift, count=count):
+            f = sums(theta, h) + count + lift(index(theta))
             return f[:, 1] / f.sum(axis=1)
 
         def loss(theta):
@@ -41,7 +42,7 @@ def test_both_stages_follow_the_definitions():
         theta, step = optimize.minimize_scalar(loss, (-1.2, -0.9), tol=1e-9).x, 1e-3
         curve = (loss(theta + step) - 2 * loss(theta) + loss(theta - step)) / step**2
         slope = (p(theta + step) - p(theta - step)) / (2 * step)
-        gap = p(theta) - p(theta, narrow, lambda v: 0)
+        gap = p(theta) - p(theta, narrow, lambda v: 0, 1e-3)
         correction = (gap * slope / (p(theta) * (1 - p(theta))))[kept].sum() / curve
         return theta + correction, curve**-0.5
 
@@ -60,10 +61,58 @@ def test_both_stages_follow_the_definitions():
         return np.outer(1 - inside, size)
 
     theta, error = stage(kept, lift)
-    results = KleinSpady(y, x, bandwidth_scale=1).fit()
+    results = KleinSpady(y, x, bandwidth_scale=1, pseudo_count=count).fit()
     # The step is taken on the sphere, which differs at the order of its square.
     assert results.params[0] == pytest.approx(theta, abs=2e-3)
     assert results.bse[0] == pytest.approx(error, rel=0.06)
+
+
+def test_the_outcomes_kernel_is_elongated_along_the_selection_index():
+    data = simulate.selection("TNorm", 400, rng=3)
+    prepared = semiparametric(data, bandwidth_scale=1, elongation=2)._data
+    likelihood, seen = prepared.likelihood, data.s.to_numpy() == 1
+    directions = prepared.directions([np.array([1.0, 1.0]), np.array([1.0, -1.0])])
+    indices, y = prepared.indices(directions), data.y.to_numpy()[seen]
+    points = indices[seen] / [1, 2] * 400 ** (1 / 8.01)
+    kernel = np.exp(-0.5 * ((points[:, None] - points) ** 2).sum(axis=2))
+    sums = (kernel - np.eye(len(y))) @ np.column_stack([1 - y, y])
+    selection, outcome = likelihood.factors
+    assert_allclose(outcome.sums(indices, outcome.bandwidth), sums, 1e-6, 1e-7)
+    terms = np.log((np.where(y, sums[:, 1], sums[:, 0]) + 1) / (sums.sum(axis=1) + 2))
+    alone = likelihood.with_factors([selection]).value(directions)
+    expected = alone - terms[likelihood.kept[seen]].sum()
+    assert likelihood.value(directions) == pytest.approx(expected, rel=1e-7)
+
+
+def test_only_uncorrelated_indices_are_elongated_by_default():
+    def elongation(data, **options):
+        return semiparametric(data, **options)._data.tuning.elongation
+
+    assert elongation(designs.two_indices(4000, shared=0)) == 1.25
+    assert elongation(designs.two_indices(4000, shared=1.5)) == 1
+    assert elongation(designs.two_indices(4000, shared=0), bandwidth_scale=1) == 1
+
+
+def test_smoothing_bias_is_reported_where_extrapolation_moves_the_estimate():
+    data = designs.two_indices(30_000, shared=2.5)
+    with pytest.warns(InferenceWarning, match="Smoothing bias.*'x3'") as caught:
+        paper = semiparametric(data).fit()
+    extrapolated = semiparametric(data, correction="extrapolate").fit()
+    shift = (extrapolated.params - paper.params).abs() / paper.bse
+    assert f"by {shift.max():.1f} standard errors" in str(caught[0].message)
+    mild, none = (semiparametric(designs.two_indices(30_000, b)) for b in (1, 0))
+    assert "Smoothing bias" in str(mild.fit().summary())
+    assert "Smoothing bias" not in str(none.fit().summary())
+
+
+def test_of_two_starts_the_higher_maximum_is_kept(fitted):
+    """Near a selection ratio of -2.3 the first stage has a low local maximum."""
+    data = fitted.model._data
+    good, bad = (fitted.model._directions(np.array(p)) for p in ([1, -1], [0.5, -2]))
+    reached = two_stage.first_stage(data, good)[1]
+    assert np.abs(two_stage.first_stage(data, bad)[1] - reached).max() > 0.1
+    for starts in [(good, bad), (bad, good)]:
+        assert_allclose(two_stage.first_stage(data, *starts)[1], reached)
 
 
 def test_the_fit_is_the_same_on_dense_sums(monkeypatch):
@@ -79,7 +128,7 @@ def test_the_fit_is_the_same_on_dense_sums(monkeypatch):
 @pytest.mark.parametrize("decorrelate", [False, True])
 def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
     formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
-    model = semiparametric(mroz, *formulas, decorrelate=decorrelate)
+    model = semiparametric(mroz, *formulas, decorrelate=decorrelate, elongation=1.4)
     likelihood, centre = model._second_stage
     offset = np.linspace(-0.3, 0.4, 6)
 
@@ -95,7 +144,7 @@ def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
 @pytest.mark.filterwarnings("ignore:Perfect prediction")
 def test_tnorm_is_near_the_papers_table_and_its_errors_match_the_spread():
     rows = []
-    for seed in range(100):
+    for seed in range(400):
         results = semiparametric(simulate.selection("TNorm", rng=seed)).fit()
         effect = results.marginal_effect(*MOVE)
         rows.append([[*results.params, effect.effect], [*results.bse, effect.se]])
@@ -220,5 +269,7 @@ def test_extrapolation_shrinks_the_bias_of_a_wide_bandwidth():
         KleinSpady.from_formula("s ~ x2 + x3", data, bandwidth_scale=2, correction=kind)
         for kind in ("paper", "extrapolate")
     )
-    bias = [abs(model.fit().params["x3"] + 1) for model in (paper, extrapolated)]
+    with pytest.warns(InferenceWarning, match="Smoothing bias"):
+        fits = [paper.fit(), extrapolated.fit()]
+    bias = [abs(results.params["x3"] + 1) for results in fits]
     assert bias[1] < 0.7 * bias[0]
