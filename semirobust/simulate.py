@@ -169,8 +169,10 @@ def panel(
         The slopes on x1, x2, ..., which are standard normal.
     censored : float
         The share of rows at or below the limit.
-    errors : {"normal", "t3"}
-        Standard normal, or Student's t with three degrees of freedom.
+    errors : {"normal", "t3", "joint-t3"}
+        Standard normal; independent Student's t with three degrees of freedom; or
+        multivariate t, where a unit's errors share one random scale. The last two
+        have the same tails, but "t3" breaks the truncated estimators' assumption.
     sample : {"censored", "truncated"}
         Whether rows below the limit are recorded as zero or left out.
     rng : int or Generator, optional
@@ -181,7 +183,7 @@ def panel(
     DataFrame
         ``unit``, ``period``, ``y`` and the regressors.
     """
-    check_choice("errors", errors, ("normal", "t3"))
+    check_choice("errors", errors, ("normal", "t3", "joint-t3"))
     check_choice("sample", sample, ("censored", "truncated"))
     rng = np.random.default_rng(rng)
     least, most = periods if isinstance(periods, tuple) else (periods, periods)
@@ -191,7 +193,9 @@ def panel(
     period = np.arange(nobs) - (np.cumsum(lengths) - lengths)[unit]
     x = rng.standard_normal((len(params), nobs))
     effect = np.bincount(unit, x[0]) / lengths + rng.standard_normal(n_groups)
-    error = rng.standard_normal(nobs) if errors == "normal" else rng.standard_t(3, nobs)
+    error = rng.standard_t(3, nobs) if errors == "t3" else rng.standard_normal(nobs)
+    if errors == "joint-t3":
+        error /= np.sqrt(rng.chisquare(3, n_groups) / 3)[unit]
     latent = np.asarray(params) @ x + effect[unit] + error
     y = np.maximum(latent - np.quantile(latent, censored), 0.0)
     names = [f"x{j + 1}" for j in range(len(params))]

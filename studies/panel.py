@@ -18,7 +18,6 @@ UNITS = 1000
 DRAWS = 199
 SLOPES = {"0": (0.0, 0.0), "1, -0.5": (1.0, -0.5)}
 PERIODS = {"2": 2, "2 to 6": (2, 6)}
-ERRORS = ("normal", "t3")
 
 
 def sandwich_errors(hessian, scores, transform):
@@ -95,7 +94,7 @@ def summarize(runs, sample):
     others = [name for name in ("interquantile", "sandwich", "1992") if name in runs]
     row |= {name.capitalize(): percent(name) for name in others}
     if sample == "truncated":
-        row["Rival"] = percent("rival")
+        row |= {"Rival": percent("rival"), "Warned": percent("warned")}
     return row
 
 
@@ -116,20 +115,33 @@ def table(estimator, sample, designs, reps, jobs):
     print_table(f"{estimator.__name__}, {sample}, {reps} replications", rows)
 
 
+def tls(reps, jobs):
+    """With no bootstrap to pay for, ten times the replications."""
+    table(PanelTLS, "censored", CENSORED, 10 * reps, jobs)
+
+
 def closer_look(reps, jobs):
-    """Five times the replications, where 1000 left coverage outside 93 to 97%."""
-    heavy = [("0", periods, 0.7, "t3") for periods in PERIODS]
-    table(PanelTLS, "censored", heavy, 5 * reps, jobs)
+    """Many more replications, where the tables leave coverage near a limit."""
+    table(PanelTLS, "censored", [("0", "2", 0.7, "t3")], 100 * reps, jobs)
+    table(PanelTLS, "truncated", [("0", "2 to 6", 0.7, "joint-t3")], 5 * reps, jobs)
     table(PanelTLAD, "censored", [("1, -0.5", "2 to 6", 0.7, "t3")], 5 * reps, jobs)
 
 
-CENSORED = list(product(SLOPES, PERIODS, (0.25, 0.7), ERRORS))
-TRUNCATED = list(product(SLOPES, PERIODS, (0.5,), ERRORS))
+def two_peaks(reps, jobs):
+    """Truncated samples with errors that break the single-peak assumption."""
+    for estimator, shares in (PanelTLS, (0.5, 0.7)), (PanelTLAD, (0.7,)):
+        designs = product(SLOPES, PERIODS, shares, ["t3"])
+        table(estimator, "truncated", designs, reps, jobs)
+
+
+CENSORED = list(product(SLOPES, PERIODS, (0.25, 0.7), ("normal", "t3")))
+TRUNCATED = list(product(SLOPES, PERIODS, (0.25, 0.7), ("normal", "joint-t3")))
 PARTS = {
-    "tls": partial(table, PanelTLS, "censored", CENSORED),
+    "tls": tls,
     "tlad": partial(table, PanelTLAD, "censored", CENSORED),
     "truncated-tls": partial(table, PanelTLS, "truncated", TRUNCATED),
     "truncated-tlad": partial(table, PanelTLAD, "truncated", TRUNCATED),
+    "two-peaks": two_peaks,
     "closer-look": closer_look,
 }
 

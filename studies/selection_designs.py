@@ -1,0 +1,70 @@
+"""Designs beyond the paper's four, for studies/selection.py."""
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+
+def correlated(nobs, rng, cluster=1):
+    """Correlated indices, a Gumbel outcome error and a logistic selection error."""
+
+    def normal():
+        shared = rng.standard_normal(nobs // cluster).repeat(cluster)
+        return (shared + rng.standard_normal(nobs)) / np.sqrt(2)
+
+    x3, u = 1.5 * normal(), normal()
+    x1 = stats.t.ppf(stats.norm.cdf(normal()), 5)
+    x2 = (rng.chisquare(4, nobs) - 4) / np.sqrt(8)
+    error = stats.gumbel_r.ppf(stats.norm.cdf(0.6 * u + 0.8 * normal()))
+    s = x2 + x3 + 0.7 > 0.6 * stats.logistic.ppf(stats.norm.cdf(u))
+    y = np.where(s, x1 + 0.5 * x3 > error, np.nan)
+    data = pd.DataFrame({"y": y, "s": s, "x1": x1, "x2": x2, "x3": x3})
+    data["cluster"] = np.arange(nobs) // cluster
+    effect = np.diff(stats.gumbel_r.cdf([0, 1]))[0]
+    data.attrs.update(params={"x3": 0.5, "select_x3": 1}, effect=effect, baseline=0)
+    return data
+
+
+def held_out(nobs, rng):
+    """Skewed and bounded regressors, negative selection. Nothing was tuned on it."""
+    x3 = (rng.chisquare(6, nobs) - 6) / np.sqrt(12)
+    x1, x2 = rng.uniform(-2, 2, nobs) + 0.3 * x3, 0.8 * rng.logistic(size=nobs)
+    u, e = rng.standard_normal((2, nobs))
+    error = 0.5 * special.logit(special.ndtr(np.sqrt(0.75) * e - 0.5 * u))
+    s = x2 - 1.5 * x3 + 1 > 0.8 * stats.t.ppf(special.ndtr(u), 5)
+    y = np.where(s, x1 - 0.7 * x3 > error, np.nan)
+    data = pd.DataFrame({"y": y, "s": s, "x1": x1, "x2": x2, "x3": x3})
+    truth = {"x3": -0.7, "select_x3": -1.5}
+    data.attrs.update(params=truth, effect=special.expit(2) - 0.5, baseline=0)
+    return data
+
+
+def drawn_at_random(nobs, rng):
+    """A new design in each call: its regressors, slopes, steepness and errors.
+
+    Returns the data and the formulas. One to four regressors enter both equations,
+    and ``attrs["params"]`` holds the outcome's ratio for the first, x3.
+    """
+    count, common = rng.integers(3, 7), np.sqrt(rng.uniform(0, 0.45))
+    loadings = common * rng.choice([-1, 1], (count, 1))
+    x = loadings * rng.standard_normal(nobs)
+    x += np.sqrt(1 - common**2) * rng.standard_normal((count, nobs))
+    for j in range(count):  # normal, skewed or, but for the normalisers, a dummy
+        kinds = x[j], np.exp(0.4 * x[j]), x[j] > rng.uniform(-0.7, 0.7)
+        x[j] = stats.zscore(kinds[rng.integers(2 if j < 2 else 3)].astype(float))
+    outcome, selection = rng.uniform(-1, 1, (2, count))
+    outcome[:2], selection[:2] = (1, 0), (selection[0] * rng.integers(2), 1)
+    rho, (u, e) = rng.uniform(-0.8, 0.8), rng.standard_normal((2, nobs))
+    e = rho * u + np.sqrt(1 - rho**2) * e
+    if rng.random() < 0.5:
+        e = stats.zscore(stats.gumbel_r.ppf(special.ndtr(e)))
+    s = stats.zscore(selection @ x) * rng.uniform(0.8, 2) + rng.uniform(0, 1) > u
+    y = stats.zscore(outcome @ x) * rng.uniform(0.7, 2) + rng.uniform(-0.5, 0.5) > e
+    names = [f"x{j + 1}" for j in range(count)]
+    data = pd.DataFrame(x.T, columns=names).assign(s=s, y=np.where(s, y, np.nan))
+    data.attrs["params"] = {"x3": outcome[2]}
+    shared = " + ".join(names[2:])
+    return data, {
+        "formula": f"y ~ x1 + {shared}",
+        "selection": f"s ~ x2 + {shared}" + " + x1" * bool(selection[0]),
+    }
