@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from semirobust.base import covariance, state
 from semirobust.base.covariance import Covariance
+from semirobust.base.hypotheses import HypothesisTests
 from semirobust.base.inference import closing_notes
 from semirobust.base.model import Estimate, Model
 from semirobust.base.numerics import Floats
@@ -22,7 +22,7 @@ from semirobust.base.summary import Summary, estimates_table, facts_table, numbe
 from semirobust.base.threads import limit_threads
 
 
-class Results(LikelihoodModelResults):
+class Results(HypothesisTests):
     """The results of a fit.
 
     Attributes
@@ -166,50 +166,6 @@ class Results(LikelihoodModelResults):
             covariance.compute(requested, model, estimate, streams(rng)[0], n_jobs)
         use_t = self.use_t if use_t is None else use_t
         return ResultsWrapper(type(self)(model, estimate, requested, use_t))
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: list[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test that all the coefficients of a term are zero, term by term.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out terms with one coefficient.
-        extra_constraints : list of (str, array_like), optional
-            More hypotheses, each with its name.
-        combine_terms : list of str, optional
-            For each, also test together all terms whose name contains it.
-        scalar : bool
-            Has no effect: the statistics are always scalars.
-        """
-        terms = [term for _, term in self.model._named_terms]
-        identity = np.eye(len(terms))
-        tests = [(t, identity[np.equal(terms, t)]) for t in dict.fromkeys(terms)]
-        tests = [(t, rows) for t, rows in tests if len(rows) > 1 or not skip_single]
-        for part in combine_terms or ():
-            if not any(chosen := [part in term for term in terms]):
-                raise ValueError(f"No term's name contains {part!r}.")
-            tests.append((part, identity[chosen]))
-        tests += extra_constraints or []
-        rows = []
-        for _, constraint in tests:
-            test = self.wald_test(constraint, scalar=True)
-            df = (int(test.df_num), test.df_denom) if self.use_t else (test.df_denom,)
-            rows.append((float(test.statistic), float(test.pvalue), *df))
-        columns = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
-        table = pd.DataFrame(rows, [name for name, _ in tests], columns)
-        table = table.astype({"df_constraint": int})
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
-
-    @property
-    def t_test_pairwise(self) -> Any:
-        """Not available; ``t_test`` compares any two levels."""
-        raise AttributeError("Compare levels with t_test('C(g)[T.b] = C(g)[T.c]').")
 
     def summary(
         self,

@@ -126,3 +126,9 @@ def test_a_shared_dummy_that_predicts_some_rows_only_warns_under_any_name(data):
             model.fit()
     with pytest.raises(PerfectSeparationError, match="'x3'"):
         semiparametric(data, selection="s ~ x2")
+
+
+@pytest.mark.parametrize("test", ["t_test", "f_test"])
+def test_a_hypothesis_on_the_normalizer_says_that_it_is_fixed(fitted, test):
+    with pytest.raises(Exception, match=r"'x3', 'select_x3'.\n'x1' \(fixed\)"):
+        getattr(fitted, test)("x1 = 1")
