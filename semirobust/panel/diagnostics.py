@@ -13,8 +13,12 @@ from semirobust.base.exceptions import (
 from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
+from semirobust.base.sample import Identifiers
 from semirobust.panel.identification import level_directions, moved_by
 from semirobust.panel.pairs import Pairs
+
+# With fewer units, one of them often gives half of a variance by chance.
+_MANY_UNITS = 200
 
 
 def describe_panel(
@@ -116,6 +120,23 @@ def check_support(
             f"The pairs that bear on {quoted(names[j] for j in sorted(doubtful))} lie "
             "in very few units or are fitted exactly, so the sandwich misses their "
             "noise. Look for a rare category or an outlying regressor.",
+        )
+
+
+def note_dominant_unit(
+    report: Report, influence: Floats, units: Identifiers, names: list[str]
+) -> None:
+    """Name a unit that gives most of a coefficient's variance, among many units."""
+    if len(influence) < _MANY_UNITS:
+        return
+    squares = np.square(influence.T, order="C")
+    shares = squares.max(axis=1) / squares.sum(axis=1).clip(1e-300)
+    if shares[j := shares.argmax()] > 0.5:
+        label = str(units.levels[squares[j].argmax()]).removesuffix(".0")
+        report.note(
+            f"One unit, {label} of {units.name!r}, "
+            f"gives {shares[j]:.0%} of the variance of {names[j]!r}. "
+            "Check it for an outlier; PanelTLAD is more precise under heavy tails."
         )
 
 

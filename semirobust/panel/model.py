@@ -218,7 +218,12 @@ class _TrimmedModel(Model):
             return None
         scores = pairs.unit_scores(self._loss, point)
         diagnostics.check_support(report, pairs, scores, self.exog_names)
-        return scores @ -np.linalg.solve(hessian, pairs.transform.T)
+        influence = scores @ -np.linalg.solve(hessian, pairs.transform.T)
+        if self._loss == "squares":
+            diagnostics.note_dominant_unit(
+                report, influence, self._units, self.exog_names
+            )
+        return influence
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.extras["identified"]:

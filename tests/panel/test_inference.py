@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from semirobust import simulate
 from semirobust.base.exceptions import InferenceWarning
@@ -148,3 +149,21 @@ def test_plot_shows_symmetry_only_after_trimming(sample):
     assert_allclose(mirrored, trimmed[::-1])
     assert asymmetry(trimmed) < 0.15
     assert asymmetry(untrimmed) > 0.3
+
+
+def test_a_unit_that_gives_most_of_the_variance_is_named():
+    data = simulate.panel(1000, 2, rng=0)
+    assert "One unit" not in str(fit(PanelTLS, data).summary())
+    data.loc[data.index[data.unit == 17][0], "y"] = 300.0
+    text = " ".join(str(fit(PanelTLS, data).summary()).split())
+    assert "One unit, 17 of 'unit', gives" in text
+
+
+def test_joint_t_errors_have_t_margins_and_share_a_scale():
+    data = simulate.panel(
+        40_000, 4, params=(0.0,), errors="joint-t3", censored=0, rng=0
+    )
+    y = data.y.to_numpy().reshape(-1, 4)
+    first, second = (y[:, 0] - y[:, 1]) / np.sqrt(2), (y[:, 2] - y[:, 3]) / np.sqrt(2)
+    assert stats.kstest(first, stats.t(3).cdf).statistic < 0.01
+    assert stats.spearmanr(np.abs(first), np.abs(second)).statistic > 0.1
