@@ -65,6 +65,7 @@ def throughput(case):
     one, two = (fastest(functools.partial(run, threads))[0] for threads in (1, 2))
     flops, bandwidth = machine_limits()
     work, limit = (case.flops, flops) if case.flops else (case.bytes, bandwidth)
+    work *= run(1) if case.steps else 1
     unit = "GFLOP/s" if case.flops else "GB/s"
     return {
         "Kernel": case.name,

@@ -117,13 +117,15 @@ class Kernel(NamedTuple):
     """``prepare()`` returns ``run(n_threads)``, one call on large inputs.
 
     Give the floating-point operations of that call if arithmetic should limit it, or
-    the bytes it must move if memory should.
+    the bytes it must move if memory should. With ``steps`` those are for one step, and
+    the call returns how many it took.
     """
 
     name: str
     prepare: Callable
     flops: float = 0.0
     bytes: float = 0.0
+    steps: bool = False
 
 
 def fastest(run):

@@ -6,9 +6,11 @@ import numpy as np
 
 from benchmarks.harness import Comparison, Kernel, RPeer, Scaling
 from semirobust import simulate
+from semirobust._ext.hinge_simplex import minimize_hinges
 from semirobust.base.threads import limit_threads
 from semirobust.panel import PanelTLAD, PanelTLS
 
+HINGES = 200_000
 SLOPES = (1.0, -0.5, 0.5, 0.25, 0.0)
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 
@@ -113,9 +115,20 @@ def pair_sums(periods):
     return run
 
 
+def simplex():
+    """A median regression on 200,000 hinges; the run returns its number of steps."""
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((5, HINGES)), rng.standard_normal(HINGES)
+    problem = x, None, None, y, np.ones(HINGES), x.sum(axis=1) / 2
+    return lambda n_threads: minimize_hinges(*problem, np.inf, 0.01, 1e-9, 0)[2]
+
+
 KERNELS = [
     # Each row brings its outcome, its unit and five regressors from memory.
     Kernel("Pair sums, T = 2", partial(pair_sums, 2), bytes=56 * 1e6),
     # Each pair takes about 20 operations for its loss and 4 for each regressor.
     Kernel("Pair sums, T = 50", partial(pair_sums, 50), flops=40 * 24.5e6),
+    # In a step, each hinge has five regressors read and seven other numbers
+    # read or written.
+    Kernel("Simplex steps", simplex, bytes=96 * HINGES, steps=True),
 ]

@@ -11,6 +11,7 @@ from statsmodels.discrete.discrete_model import Probit
 from benchmarks.harness import Comparison, Kernel, PythonPeer, Scaling
 from semirobust import simulate
 from semirobust._ext import gauss_sums
+from semirobust.base.threads import limit_threads
 from semirobust.selection import BinarySelection, HeckProbit, KleinSpady
 from tests.reference import selection as dense
 
@@ -85,6 +86,17 @@ def likelihood_flops(dims, k, nobs):
     return nobs * (3 * window + (k + 3) * deposit + reads + 8 * k**2)
 
 
+def heckprobit_kernel(nobs):
+    likelihood = build(HeckProbit, two_parameters(nobs))._likelihood
+    params = np.array([0, 1, 1, 0, 1.4, -1.4, 0.8])
+
+    def run(n_threads):
+        with limit_threads(n_threads):
+            likelihood.derivatives(params)
+
+    return run
+
+
 _DENSE = PythonPeer("dense NumPy kernel sums", fit_on_dense_sums)
 
 COMPARISONS = [
@@ -119,4 +131,12 @@ KERNELS = [
         flops=likelihood_flops(dims, k, nobs),
     )
     for dims, k, nobs in [(1, 5, 1_000_000), (2, 10, 200_000)]
+] + [
+    # Half the rows are selected. Those take two Owen's T at about 100 operations, nine
+    # other special functions at 20, and 110 more; the rest take three and 40 more.
+    Kernel(
+        "HeckProbit likelihood, 7 parameters",
+        functools.partial(heckprobit_kernel, 1_000_000),
+        flops=(490 + 100) * 0.5e6,
+    )
 ]

@@ -245,8 +245,9 @@ def minimize_hinges(
     are None. ``horizon`` guesses the length of a step; slopes under ``tolerance`` are
     zero. Negative weights make the sum non-convex and the minimum local.
 
-    Returns b and a status: 0 at a strict minimum, 1 at one with a level edge, 2 when an
-    edge falls or stays level as far as ‖b‖ = ``radius``, 3 when out of steps.
+    Returns b, a status and the steps taken. The status is 0 at a strict minimum, 1 at
+    one with a level edge, 2 when an edge falls or stays level as far as ‖b‖ =
+    ``radius``, and 3 when out of steps.
     """
     cdef Py_ssize_t k = x.shape[0], n = x.shape[1], m = residuals.shape[0]
     cdef Py_ssize_t _, steps = 0, most = 10_000 + 500 * k
@@ -255,7 +256,7 @@ def minimize_hinges(
     cdef Simplex s
     result = np.zeros(k)
     if m == 0:
-        return result, LEFT_BALL
+        return result, LEFT_BALL, 0
     cdef double[::1] point = result
     s.k, s.n, s.m, s.lookahead = k, n, m, lookahead
     s.x, s.weights, s.point = &x[0, 0], &weights[0], &point[0]
@@ -287,7 +288,7 @@ def minimize_hinges(
         free(s.heap)
         free(s.crossed)
         free(s.basis)
-    return result, status
+    return result, status, steps
 
 
 cdef void start(Simplex *s, const double *exact, const double *linear) noexcept nogil:

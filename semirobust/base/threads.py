@@ -3,16 +3,19 @@
 import functools
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_BLOCK_ROWS = 16_384
 _LIMIT: ContextVar[int | None] = ContextVar("semirobust_threads", default=None)
 _SERIAL = ContextVar("semirobust_serial_blas", default=False)
 
@@ -78,3 +81,25 @@ def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **keywords)
 
     return limited
+
+
+def sum_over_blocks(
+    terms: Callable[[slice], tuple[Any, ...]], nobs: int
+) -> tuple[Any, ...]:
+    """Add up what ``terms`` returns for each block of rows, on the kernels' threads.
+
+    NumPy and SciPy release the GIL inside a block. The blocks depend on ``nobs``
+    alone, so the thread count cannot change the sums.
+    """
+    count = -(-nobs // _BLOCK_ROWS)
+    if count <= 1:
+        return terms(slice(0, nobs))
+    blocks = [slice(j * nobs // count, (j + 1) * nobs // count) for j in range(count)]
+    settings: dict[str, Any] = dict(np.geterr())  # each thread has its own
+
+    def run(rows: slice) -> tuple[Any, ...]:
+        with np.errstate(**settings):
+            return terms(rows)
+
+    with _serial_blas(), ThreadPoolExecutor(thread_count()) as pool:
+        return tuple(map(sum, zip(*pool.map(run, blocks), strict=True)))

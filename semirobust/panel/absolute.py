@@ -73,7 +73,7 @@ class Ball:
         self, pairs: Pairs, weights: Floats, linear: Floats, step: float
     ) -> tuple[Floats, int]:
         """The simplex's point and status; ``step`` guesses how far away that is."""
-        move, status = minimize_hinges(
+        move, status, _ = minimize_hinges(
             self.x,
             self.first,
             self.second,

@@ -1,10 +1,13 @@
 """The probit, on whitened regressors."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from semirobust.base.newton import Minimum, minimize_newton
 from semirobust.base.numerics import Bools, Floats
+from semirobust.base.threads import sum_over_blocks
 
 LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -29,12 +32,17 @@ def probit(
     """Minimise minus the weighted log-likelihood, plus ridge × |params|² / 2."""
     sign = 2.0 * label - 1
 
+    def terms(params: Floats, rows: slice) -> tuple[float, Floats, Floats]:
+        x, q, w = design[rows], sign[rows], weight[rows]
+        value, slope, curve = probit_terms(q * (x @ params))
+        return float(w @ value), (w * q * slope) @ x, (x.T * (w * curve)) @ x
+
     def derivatives(params: Floats) -> tuple[float, Floats, Floats]:
-        value, slope, curve = probit_terms(sign * (design @ params))
+        value, score, hessian = sum_over_blocks(partial(terms, params), len(sign))
         return (
-            float(ridge * (params @ params) / 2 - weight @ value),
-            ridge * params - (weight * sign * slope) @ design,
-            ridge * np.eye(len(params)) - (design.T * (weight * curve)) @ design,
+            float(ridge * (params @ params) / 2 - value),
+            ridge * params - score,
+            ridge * np.eye(len(params)) - hessian,
         )
 
     # The first Newton step from zero needs no special functions.

@@ -15,6 +15,7 @@ from semirobust.base.numerics import (
     is_positive_definite,
     whitening,
 )
+from semirobust.base.threads import sum_over_blocks
 from semirobust.selection.bivariate import log_bivariate_cdf
 from semirobust.selection.probit import LOG_ROOT_TWO_PI, probit, probit_terms
 from semirobust.selection.separation import separating_columns
@@ -56,6 +57,31 @@ class SelectedProbit:
         self, params: Floats, by_row: bool = False
     ) -> tuple[float, Floats, Floats]:
         """The log-likelihood, its score (summed, or by row) and its Hessian."""
+        nobs, before = len(self.weight), self._selected_before
+        scores = np.empty((nobs * by_row, len(params)))
+
+        def terms(rows: slice) -> tuple[float, Floats, Floats]:
+            seen = slice(before[rows.start], before[rows.stop])
+            block = SelectedProbit(
+                self.label[seen],
+                self.outcome[seen],
+                self.selected[rows],
+                self.selection[rows],
+                self.weight[rows],
+            )
+            return block._derivatives(params, scores[rows] if by_row else None)
+
+        value, score, hessian = sum_over_blocks(terms, nobs)
+        return value, scores if by_row else score, hessian
+
+    @functools.cached_property
+    def _selected_before(self) -> Ints:
+        return np.append(0, np.cumsum(self.selected))
+
+    def _derivatives(
+        self, params: Floats, scores: Floats | None
+    ) -> tuple[float, Floats, Floats]:
+        """The sums over all rows at once; each row's score goes into ``scores``."""
         sign, a, index = self._indices(params)
         chosen, others = np.flatnonzero(self.selected), np.flatnonzero(~self.selected)
         b, rho, rest = index[chosen], sign * params[-1], 1 - params[-1] ** 2
@@ -81,14 +107,12 @@ class SelectedProbit:
         hessian[k:-1, -1] = -(w * sign * dr * (b_given + db)) @ z_chosen
         hessian[-1, -1] = w @ (dr * (rho / rest + a_given * b_given - dr))
         hessian = np.triu(hessian) + np.triu(hessian, 1).T
-        if by_row:
-            score = np.zeros((len(index), len(params)))
-            score[chosen, :k] = (sign * da)[:, None] * x
-            score[:, k:-1], score[chosen, -1] = slope[:, None] * z, sign * dr
-        else:
-            parts = (w * sign * da) @ x, (self.weight * slope) @ z, w @ (sign * dr)
-            score = np.hstack(parts)
-        return float(self.weight @ value), score, hessian
+        if scores is not None:
+            scores[others] = 0
+            scores[chosen, :k] = (sign * da)[:, None] * x
+            scores[:, k:-1], scores[chosen, -1] = slope[:, None] * z, sign * dr
+        parts = (w * sign * da) @ x, (self.weight * slope) @ z, w @ (sign * dr)
+        return float(self.weight @ value), np.hstack(parts), hessian
 
     def independent(self) -> tuple[Minimum, Minimum]:
         """The two probits that maximise the likelihood at rho = 0."""

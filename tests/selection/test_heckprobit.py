@@ -156,3 +156,17 @@ def test_no_exclusion_restriction_warns(data):
 def test_rho_must_be_a_correlation(normal):
     with pytest.raises(ValueError, match="between -1 and 1"):
         normal.model.fit(start_params=np.ones(7))
+
+
+def test_blocks_of_rows_add_up_on_any_number_of_threads():
+    data = simulate.selection("TWeibull", 40_001, rng=0)
+    model, params = heckprobit(data), np.array([0.1, 1, 0.9, 0, 1.4, -1.3, 0.5])
+    parts = [heckprobit(data[start::4]) for start in range(4)]
+    scores = np.empty((len(data), len(params)))
+    for start, part in enumerate(parts):
+        scores[start::4] = part.score_obs(params)
+    assert_allclose(model.score_obs(params), scores, 1e-10, 1e-14)
+    assert_allclose(model.score(params), scores.sum(axis=0), 1e-10)
+    assert_allclose(model.hessian(params), sum(p.hessian(params) for p in parts), 1e-10)
+    one, two = (model.fit(n_jobs=n) for n in (1, 2))
+    assert one.params.tolist() == two.params.tolist()
