@@ -17,7 +17,7 @@ from semirobust.outliers import (
 from semirobust.panel import PanelTLAD, PanelTLS
 from semirobust.selection import BinarySelection, HeckProbit, KleinSpady
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LTS",
