@@ -10,7 +10,7 @@ from semirobust._ext.hinge_simplex import minimize_hinges
 from semirobust.base.threads import limit_threads
 from semirobust.panel import PanelTLAD, PanelTLS
 
-HINGES = 200_000
+HINGES = 4_000_000
 SLOPES = (1.0, -0.5, 0.5, 0.25, 0.0)
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 
@@ -116,7 +116,7 @@ def pair_sums(periods):
 
 
 def simplex():
-    """A median regression on 200,000 hinges; the run returns its number of steps."""
+    """A median regression too large for the cache; the run returns its number of steps."""
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((5, HINGES)), rng.standard_normal(HINGES)
     problem = x, None, None, y, np.ones(HINGES), x.sum(axis=1) / 2

@@ -64,7 +64,9 @@ def replication(rng, estimator, sample, **design):
         errors = {"default": results.bse}
     else:
         results = model.fit(cov_kwds={"reps": DRAWS, "progress": False}, rng=rng)
-        quartiles = stats.iqr(results.bootstrap_params, axis=0, scale="normal")
+        # A fit that is not identified has no draws and no interval: a miss.
+        draws = getattr(results, "bootstrap_params", np.full((1, 2), np.nan))
+        quartiles = stats.iqr(draws, axis=0, scale="normal")
         errors = {"default": results.bse, "interquantile": quartiles}
         errors["sandwich"] = results.get_robustcov_results("sandwich").bse
     if sample == "censored":
@@ -124,6 +126,7 @@ def closer_look(reps, jobs):
     """Many more replications, where the tables leave coverage near a limit."""
     table(PanelTLS, "censored", [("0", "2", 0.7, "t3")], 100 * reps, jobs)
     table(PanelTLS, "truncated", [("0", "2 to 6", 0.7, "joint-t3")], 5 * reps, jobs)
+    table(PanelTLAD, "truncated", [("0", "2", 0.7, "joint-t3")], 5 * reps, jobs)
     table(PanelTLAD, "censored", [("1, -0.5", "2 to 6", 0.7, "t3")], 5 * reps, jobs)
 
 
