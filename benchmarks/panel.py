@@ -116,7 +116,7 @@ def pair_sums(periods):
 
 
 def simplex():
-    """A median regression too large for the cache; the run returns its number of steps."""
+    """A median regression too large for the cache; the run returns its steps."""
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((5, HINGES)), rng.standard_normal(HINGES)
     problem = x, None, None, y, np.ones(HINGES), x.sum(axis=1) / 2
