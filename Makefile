@@ -29,7 +29,7 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.docs
 	$(ACTIVE) jupyter execute --timeout=600 notebooks/*.ipynb
 
-bench: $(VENV)/.test
+bench: $(VENV)/.studies
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The oldest statsmodels and the older pandas that are supported.
@@ -63,6 +63,6 @@ $(VENV)/.built: setup.py pyproject.toml $(KERNELS) | $(BIN)/python
 	touch $@
 
 # The stamp of an extra of pyproject.toml, installed without another build.
-$(addprefix $(VENV)/.,examples test lint docs): $(VENV)/.%: $(VENV)/.built
+$(addprefix $(VENV)/.,examples test lint docs studies): $(VENV)/.%: $(VENV)/.built
 	$(BIN)/pip install -q 'semirobust[$*]' $(PINS)
 	touch $@

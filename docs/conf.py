@@ -1,10 +1,13 @@
 """Sphinx configuration."""
 
+import shutil
+from pathlib import Path
+
 import semirobust
 
 project = "semirobust"
 release = semirobust.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
@@ -12,3 +15,14 @@ autodoc_member_order = "bysource"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 html_show_copyright = False
+html_theme = "pydata_sphinx_theme"
+# Tables are written by the studies, and included by the validation pages.
+exclude_patterns = ["validation/tables"]
+# Pages run their examples at each build; notebooks are shown with their stored output.
+nb_execution_mode = "auto"
+nb_execution_timeout = 300
+nb_execution_raise_on_error = True
+nb_merge_streams = True
+
+_DOCS = Path(__file__).parent
+shutil.copytree(_DOCS.parent / "notebooks", _DOCS / "notebooks", dirs_exist_ok=True)

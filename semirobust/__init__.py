@@ -1,6 +1,6 @@
 """Semiparametric and outlier-robust estimators for statsmodels."""
 
-from semirobust import simulate
+from semirobust import iv, selection, simulate
 from semirobust.base.exceptions import (
     BootstrapWarning,
     IdentificationWarning,
@@ -38,3 +38,8 @@ __all__ = [
     "simulate",
     "truncated_moment",
 ]
+
+for _family in (iv, selection):
+    for _name in set(_family.__all__) - set(__all__):
+        globals()[_name] = getattr(_family, _name)
+        __all__.append(_name)

@@ -1,8 +1,9 @@
-"""What the studies share: options, seeded replications and Markdown tables."""
+"""What the studies share: options, seeded replications, tables and plots."""
 
 import argparse
 import warnings
 import zlib
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 
 from semirobust.base.threads import limit_threads
 
+VALIDATION = Path(__file__).parent.parent / "docs" / "validation"
+
 
 def run_study(description, parts, reps=1000):
     """Run the parts named on the command line, or all of them.
 
-    ``parts`` maps a name to a function of ``(reps, jobs)`` that prints its tables.
+    ``parts`` maps a name to a function of ``(reps, jobs)`` that publishes its tables.
     """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
@@ -45,13 +48,54 @@ def replicate(function, name, reps, jobs=1):
     return pd.DataFrame(joblib.Parallel(n_jobs=jobs)(tasks))
 
 
-def print_table(title, rows, digits=3):
-    """Print dicts with the same keys as a Markdown table."""
+def markdown_table(rows, digits=3):
+    """Dicts with the same keys as a Markdown table."""
 
     def cell(value):
         return f"{value:.{digits}f}" if isinstance(value, float) else str(value)
 
     header = list(rows[0])
     lines = [header, ["---"] * len(header), *(map(cell, r.values()) for r in rows)]
-    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    print(f"\n{title}\n\n{table}", flush=True)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def print_table(title, rows, digits=3):
+    """Print a table under its title."""
+    print(f"\n{title}\n\n{markdown_table(rows, digits)}", flush=True)
+
+
+def _output(folder, name):
+    (VALIDATION / folder).mkdir(parents=True, exist_ok=True)
+    return VALIDATION / folder / name
+
+
+def publish_table(name, caption, rows, digits=3):
+    """Print a table, and write it to docs/validation/tables for a page to include.
+
+    The caption gives the method: the sample size and the number of replications.
+    """
+    print_table(caption, rows, digits)
+    text = f"{caption}\n\n{markdown_table(rows, digits)}\n"
+    _output("tables", f"{name}.md").write_text(text, "utf-8")
+
+
+def publish_coverage(name, coverage, reps, *, nominal=0.95, label="Coverage"):
+    """Plot rates against their nominal level, to docs/validation/figures.
+
+    ``coverage`` is a DataFrame with a row for each design and a column for each
+    method. The band holds 95% of the rates that ``reps`` exact intervals would give.
+    """
+    from matplotlib.figure import Figure
+
+    figure = Figure((7, 1.4 + 0.28 * len(coverage)), layout="constrained")
+    ax, places = figure.subplots(), np.arange(len(coverage))
+    noise = 1.96 * np.sqrt(nominal * (1 - nominal) / reps)
+    ax.axvspan(nominal - noise, nominal + noise, color="0.9")
+    ax.axvline(nominal, color="0.5", linewidth=0.8)
+    for (method, rates), marker in zip(coverage.items(), "osD^vPX", strict=False):
+        ax.plot(rates, places, marker, label=method, markersize=5, alpha=0.8)
+    ax.set_yticks(places, coverage.index)
+    ax.set(ylim=(len(places) - 0.5, -0.5), xlabel=f"{label} ({reps:,} samples each)")
+    ax.grid(axis="y", linewidth=0.3)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(_output("figures", f"{name}.png"), dpi=130)

@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 from semirobust import simulate
 from semirobust.selection import BinarySelection, HeckProbit
-from semirobust.selection.bivariate import log_bivariate_cdf
-from semirobust.selection.high_probability import HighProbabilitySet
+from semirobust.selection.index.high_probability import HighProbabilitySet
+from semirobust.selection.normal.bivariate import log_bivariate_cdf
 from studies.common import print_table, replicate, run_study
 from studies.selection_designs import correlated, drawn_at_random, held_out
 

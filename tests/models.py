@@ -25,7 +25,8 @@ def _draw(nobs):
     x = 0.6 * z + v
     index = x + (age - 40) / 25 + 0.6 * flag + 0.3 * level - 0.6
     selected = 1.8 * z + (age - 40) / 25 - 0.5 * flag + 1.0 > u
-    outcome = index > 0.4 * u + 0.9 * e
+    error = 0.4 * u + 0.9 * e
+    outcome = index > error
     effect = rng.standard_normal(nobs)[unit]
     # Whole numbers below 2**24, so that every dtype holds them exactly.
     return pd.DataFrame(
@@ -34,6 +35,7 @@ def _draw(nobs):
             "censored": np.round(1e5 * np.maximum(index + effect + e + 0.5, 0)),
             "choice": outcome.astype(float),
             "seen": np.where(selected, outcome, np.nan),
+            "amount": np.where(selected, np.round(1e5 * (index + error)), np.nan),
             "s": selected.astype(float),
             "x": np.round(1e4 * x),
             "z": np.round(1e4 * z),
@@ -70,7 +72,9 @@ class Case:
 
     @property
     def selects(self):
-        return self.name in ("BinarySelection", "HeckProbit")
+        return (
+            self.name in ("BinarySelection", "HeckProbit") or self.outcome == "amount"
+        )
 
     @property
     def is_binary(self):
@@ -82,7 +86,7 @@ class Case:
 
     @property
     def is_iv(self):
-        return self.name in ("MDep", "MMD")
+        return self.name in ("MDep", "MMD", "PartialMDep", "PartialMMD")
 
     @property
     def normalizes(self):
@@ -134,6 +138,16 @@ CASES = [
     Case("PanelTLAD", "censored", "panel_tlad"),
     Case("RobustifiedLS", "y", "robustified_ls", {"gauge": 0.01}),
     Case("LTS", "y", "lts", {"retained": 0.9}),
+]
+CASES += [
+    case
+    for case in [
+        Case("PartialMDep", "y", "partial_mdep", precision=1e-2),
+        Case("PartialMMD", "y", "partial_mmd"),
+        Case("Heckman", "amount", "heckman"),
+        Case("ContinuousSelection", "amount", "continuous_selection", precision=1e-4),
+    ]
+    if hasattr(sr, case.name)
 ]
 
 

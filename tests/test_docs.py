@@ -30,7 +30,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     import semirobust
 
-    reference = (ROOT / "docs" / "api.rst").read_text("utf-8")
+    reference = "".join(p.read_text("utf-8") for p in ROOT.glob("docs/api/*.rst"))
     assert [
         n for n in semirobust.__all__ if not re.search(rf"\b{n}\b", reference)
     ] == []

@@ -1,11 +1,11 @@
 """The model interface of the marginaleffects package, which is optional."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semirobust.base.columns import to_pandas
+from semirobust.base.data.columns import to_pandas
 from semirobust.base.numerics import Floats
 from semirobust.base.prediction import Matrices
 from semirobust.base.threads import limit_threads
@@ -18,9 +18,6 @@ except ImportError:
         "This needs marginaleffects: pip install 'marginaleffects<0.7' 'polars<2'"
     ) from None
 
-if TYPE_CHECKING:
-    from semirobust.base.results import Results
-
 
 class Adapter(ModelAbstract):
     """Shows marginaleffects the raw variables, and applies the formula itself.
@@ -29,7 +26,7 @@ class Adapter(ModelAbstract):
     enters as categories go out as text and are mapped back.
     """
 
-    def __init__(self, results: "Results", options: dict[str, Any]) -> None:
+    def __init__(self, results: Any, options: dict[str, Any]) -> None:
         sample = results.model._sample
         self._options, self._sample = options, sample
         # An instrument has no part in a prediction.

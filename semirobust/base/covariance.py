@@ -1,12 +1,13 @@
 """Every covariance type, from a model's influence values or its refits."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from semirobust.base.bootstrap import Draws, Resampling, run_bootstrap
+from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.exceptions import (
     BootstrapWarning,
     HessianInversionWarning,
@@ -16,9 +17,6 @@ from semirobust.base.numerics import Floats, Ints, sum_by
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.report import Report
 from semirobust.base.state import record
-
-if TYPE_CHECKING:
-    from semirobust.base.model import Estimate, Model
 
 DEFAULT_REPS = 499
 FEW_CLUSTERS = 20
@@ -76,12 +74,20 @@ def _interquantile_covariance(values: Floats) -> Floats:
 
 
 def request(
-    model: "Model", cov_type: str | None, cov_kwds: Mapping[str, Any] | None
+    model: Estimator, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
 ) -> Covariance:
     """Check the user's choice before any fitting; the matrix is left as NaN."""
-    kind = model._cov_types[0] if cov_type is None else cov_type
+    offered = model._cov_types
+    if model._sample.weighted:
+        if cov_type == "nonrobust":
+            raise ValueError(
+                "With sampling weights the model-based covariance is not valid. Use "
+                "cov_type='sandwich', or 'cluster' for the sampling units."
+            )
+        offered = tuple(kind for kind in offered if kind != "nonrobust")
+    kind = offered[0] if cov_type is None else cov_type
     kind = "sandwich" if kind == "HC0" else kind
-    check_choice(f"cov_type for {type(model).__name__}", kind, model._cov_types)
+    check_choice(f"cov_type for {type(model).__name__}", kind, offered)
     options = dict(cov_kwds or {})
     valid = _KEYWORDS[kind] + (() if kind == "bootstrap" else model._cov_options)
     if unknown := [name for name in options if name not in valid]:
@@ -119,8 +125,8 @@ def request(
 
 def compute(
     covariance: Covariance,
-    model: "Model",
-    estimate: "Estimate",
+    model: Estimator,
+    estimate: Estimate,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> None:
@@ -142,7 +148,7 @@ def compute(
             "small. use_t=True helps, but does not cure it.",
         )
     usable = np.diag(covariance.matrix) > 0
-    if not (usable.all() or report.warnings or estimate.report.warnings):
+    if not (usable.all() or report.explained or estimate.report.explained):
         names = [n for n, ok in zip(model.exog_names, usable, strict=True) if not ok]
         report.warn(
             HessianInversionWarning,
@@ -152,8 +158,8 @@ def compute(
 
 def _bootstrap(
     covariance: Covariance,
-    model: "Model",
-    estimate: "Estimate",
+    model: Estimator,
+    estimate: Estimate,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> None:

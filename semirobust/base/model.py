@@ -2,66 +2,57 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from semirobust.base import covariance, state
-from semirobust.base.bootstrap import Refit
+from semirobust.base.data.columns import as_frame
+from semirobust.base.data.sample import Sample
+from semirobust.base.data.sources import (
+    Context,
+    caller_namespace,
+    formula_arguments,
+    subset_positions,
+)
+from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.exceptions import ConvergenceWarning, SpecificationWarning
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_integer, quoted, streams, suggestion
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
-from semirobust.base.sample import Identifiers, Sample
+from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads, serial_blas
 
-if TYPE_CHECKING:
-    from semirobust.base.results import Results, ResultsWrapper
+
+def _constructor_parameters(kind: type) -> frozenset[str]:
+    """The names that a class's constructor takes, or may pass on to its parent's."""
+    names: set[str] = set()
+    for parent in kind.__mro__[: kind.__mro__.index(Model)]:
+        if "__init__" in vars(parent):
+            found = inspect.signature(vars(parent)["__init__"]).parameters.values()
+            names |= {parameter.name for parameter in found}
+            if not any(p.kind is p.VAR_KEYWORD for p in found):
+                break
+    return frozenset(names)
 
 
-@state.record("estimate")
-class Estimate:
-    """A point estimate.
-
-    ``objective`` is the quantity minimised. ``extras`` and ``rows`` hold whatever
-    else the family needs later, as plain Python and NumPy values under permanent
-    names; ``remove_data`` keeps the first and empties the second. ``llf`` is for
-    (quasi-)likelihood models and ``scale`` for those that estimate one.
-    """
-
-    params: Floats
-    objective: float
-    converged: bool
-    report: Report
-    extras: dict[str, Any] = field(default_factory=dict)
-    rows: dict[str, Any] = field(default_factory=dict)
-    llf: float | None = None
-    scale: float = 1.0
-
-
-class Model(LikelihoodModel):
+class Model(Estimator):
     """A thin layer between a Sample and a family's functions on arrays.
 
-    A subclass's constructor reads a Sample with the roles "endog" and "exog" (and
-    any others), checks its options and passes both here. A saved model is that Sample
-    and those options, and is loaded without calling the constructor. So options are
-    plain values, and all else a subclass derives is a ``functools.cached_property``.
+    A subclass fills in what `Estimator` declares. Its constructor calls ``read_sample``
+    with the roles "endog" and "exog" (and any others), checks its options and passes
+    both here; ``from_formula`` calls that constructor.
+
+    A saved model is that Sample and those options, and is loaded without calling the
+    constructor. So options are plain values, and all else that a subclass derives is
+    a ``functools.cached_property``.
     """
 
-    _title: ClassVar[str]
-    _results_class: ClassVar[type["Results"]]
-    # The cov_kwds that _influence and _model_covariance take.
-    _cov_options: ClassVar[tuple[str, ...]] = ()
-    # The designs that predictions read.
-    _predictors: ClassVar[tuple[str, ...]] = ("exog",)
+    _results_class: ClassVar[type[Results]] = Results
     # Options that older saved formats lack, at the values those fits were made with.
     _added_options: ClassVar[dict[str, Any]] = {}
-    _bootstrap_scale: ClassVar[str] = "moment"
-    _likelihood_label: ClassVar[str] = "Log-Likelihood"
 
     def __init_subclass__(cls) -> None:
         # Constructors whiten their data, which must not depend on BLAS's threads.
@@ -72,39 +63,58 @@ class Model(LikelihoodModel):
         self._sample, self._options = sample, options
         self._attach(self._parameters())
 
-    def _parameters(self) -> list[tuple[str, str]]:
-        """The name of each entry of ``params``, and of the term it belongs to."""
-        design = self._sample.designs["exog"]
-        return list(zip(design.names, design.terms, strict=True))
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a formula and a table.
 
-    @property
-    def _cov_types(self) -> tuple[str, ...]:
-        """The covariance types on offer, the default first."""
-        return ("sandwich", "cluster", "bootstrap")
+        Parameters
+        ----------
+        formula : str
+            As for ``statsmodels.formula.api.ols``. Models with instruments also read
+            ``"y ~ x + [d ~ z]"``, in which ``d`` is endogenous, and those that absorb
+            effects ``"y ~ x | firm + year"``.
+        data : DataFrame or dict
+            The variables. It is not changed.
+        subset : array_like, optional
+            The rows to use: a mask, a 0/1 column, or index labels.
+        missing : {"drop", "raise"}
+            What to do about rows with missing values.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where to look up names that are not columns. The default is the caller;
+            a number counts frames further up, and -1 means nowhere.
+        **options
+            The keyword options of the class. Those that take a column, such as
+            ``weights`` and ``groups``, also take its name. ``selection`` is a second
+            formula, ``"s ~ z + x"``. ``instruments``, in place of the bracket, lists
+            the whole set with the exogenous regressors: ``"x + z"``.
 
-    @property
-    def _units(self) -> Identifiers | None:
-        """The independent units, where they are not the rows."""
-        return None
+        Returns
+        -------
+        Model
+            Call its ``fit``.
 
-    def _estimate(self, start: Floats | None, rng: np.random.Generator) -> Estimate:
-        """Fit. Keyword-only arguments added here become options of ``fit``."""
-        raise NotImplementedError
-
-    def _influence(self, estimate: Estimate, report: Report) -> Floats | None:
-        """A row for each unit, whose sum is the estimate's error; None if undefined."""
-        raise NotImplementedError
-
-    def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:
-        """The "nonrobust" covariance; None if undefined."""
-        raise NotImplementedError
-
-    def _refit(self, estimate: Estimate) -> Refit | None:
-        """A picklable function that fits one bootstrap draw; None if undefined."""
-        raise NotImplementedError
-
-    def _objective(self, params: Floats) -> float:
-        raise NotImplementedError
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(200, rng=0)
+        >>> sr.LTS.from_formula("y ~ x + I(x**2)", data).exog_names
+        ['Intercept', 'x', 'I(x ** 2)']
+        """
+        frame = as_frame(data)
+        namespace = caller_namespace(eval_env)
+        context = Context(frame, subset_positions(frame, subset), namespace, formula)
+        accepted = _constructor_parameters(cls)
+        arguments = formula_arguments(context, options, cls.__name__, accepted)
+        return cls(arguments.pop("endog"), **arguments, missing=missing)
 
     def objective(self, params: Any) -> float:
         """The quantity that ``fit`` minimises, at ``params``."""
@@ -119,10 +129,6 @@ class Model(LikelihoodModel):
         matrices = Matrices(self._sample, exog, False, options)
         return self._predict(self._as_params(params, "params"), matrices, **options)
 
-    def _predict(self, params: Floats, matrices: Matrices) -> Floats:
-        """Predictions from design matrices by role, whose NaN rows must stay NaN."""
-        return matrices["exog"] @ params
-
     def fit(
         self,
         *,
@@ -132,8 +138,10 @@ class Model(LikelihoodModel):
         rng: Seed = None,
         n_jobs: int | None = None,
         use_t: bool = False,
+        maxiter: int | None = None,
+        disp: bool = False,
         **options: Any,
-    ) -> "ResultsWrapper":
+    ) -> ResultsWrapper:
         """Estimate the parameters and their covariance.
 
         Parameters
@@ -153,6 +161,11 @@ class Model(LikelihoodModel):
             bootstrap draws run one after another. Results do not depend on it.
         use_t : bool
             Use Student's t instead of the normal distribution.
+        maxiter : int, optional
+            The most iterations of each search. It has no effect on an estimator
+            that has a closed form.
+        disp : bool
+            Print how the search ended.
         **options
             Options of the search, where the model lists any.
 
@@ -169,26 +182,33 @@ class Model(LikelihoodModel):
         start = None
         if start_params is not None:
             start = self._as_params(start_params, "start_params")
+        if maxiter is not None:
+            maxiter = check_integer("maxiter", maxiter, 1)
+            if "maxiter" in inspect.signature(self._estimate).parameters:
+                options["maxiter"] = maxiter
         draws, search = streams(rng)
         with limit_threads(n_jobs):
             estimate = self._estimate(start, search, **options)
-            if not (estimate.converged or estimate.report.warnings):
+            if not (estimate.converged or estimate.report.explained):
                 estimate.report.warn(
                     ConvergenceWarning,
                     "The search did not converge. Do not rely on these estimates; try "
                     "other start_params or a smaller model.",
                 )
             covariance.compute(requested, self, estimate, draws, n_jobs)
+        if disp:
+            ending = "converged" if estimate.converged else "did not converge"
+            print(f"{type(self).__name__} {ending}; objective {estimate.objective:.6g}")
         for caution in self._sample.cautions:
             estimate.report.warn(SpecificationWarning, caution)
-        return self._results_class(self, estimate, requested, use_t)._wrapped()
+        return ResultsWrapper(self._results_class(self, estimate, requested, use_t))
 
     def _check_fit_options(self, options: Mapping[str, Any]) -> None:
         def keywords(function: Any) -> list[str]:
             found = inspect.signature(function).parameters.values()
             return [p.name for p in found if p.kind is p.KEYWORD_ONLY]
 
-        valid = keywords(Model.fit) + keywords(self._estimate)
+        valid = list(dict.fromkeys(keywords(Model.fit) + keywords(self._estimate)))
         for name in options:
             if name not in valid:
                 hint = suggestion(name, valid)
@@ -244,7 +264,7 @@ class Model(LikelihoodModel):
         self.df_model = len(names) - sum(
             d.constant is not None for d in sample.designs.values()
         )
-        self.df_resid = sample.nobs - len(names)
+        self.df_resid = sample.nobs - len(names) - self._absorbed_rank
 
     def _state(self) -> tuple[str, dict[str, Any]]:
         kind = type(self)
@@ -277,3 +297,10 @@ def _rebuild(
     model._sample, model._options = sample, kind._added_options | options
     model._attach(parameters)
     return model
+
+
+@state.builder("results")
+def _rebuild_results(
+    model: Model, estimate: Estimate, cov: covariance.Covariance, use_t: bool
+) -> ResultsWrapper:
+    return ResultsWrapper(model._results_class(model, estimate, cov, use_t))

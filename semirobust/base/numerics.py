@@ -2,8 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, special
-from scipy.linalg import lapack
+from scipy import special
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -20,24 +19,6 @@ def triangular_factor(values: Floats) -> Floats:
     ]
     factor = np.linalg.qr(np.vstack(blocks), mode="r") if blocks[1:] else blocks[0]
     return np.asarray(factor)
-
-
-def whitening(values: Floats) -> Floats:
-    """Upper triangular T such that ``values @ T`` has identity second moments.
-
-    Centre the columns first to whiten their covariance. Coefficients ``b`` on the
-    whitened columns are ``T @ b`` on the original ones. Needs full column rank.
-    """
-    factor = triangular_factor(values)
-    factor *= np.sign(np.diag(factor))[:, None] / np.sqrt(len(values))
-    return linalg.solve_triangular(factor, np.eye(len(factor)))
-
-
-def moment_whitening(moments: Floats) -> Floats | None:
-    """`whitening` from the second moments; None if those lose too many digits."""
-    if not is_positive_definite(moments, 1e-6):
-        return None
-    return np.ascontiguousarray(lapack.dtrtri(lapack.dpotrf(moments)[0])[0])
 
 
 def robust_scale(deviation: float, interquartile_range: float) -> float:

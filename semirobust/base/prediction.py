@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semirobust.base.columns import is_labelled
+from semirobust.base.data.columns import is_labelled
+from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
-from semirobust.base.sample import Sample
 
 
 class Matrices(Mapping[str, Floats]):

@@ -2,7 +2,7 @@
 
 from dataclasses import field
 
-from semirobust.base.exceptions import warn
+from semirobust.base.exceptions import ConvergenceWarning, HessianInversionWarning, warn
 from semirobust.base.state import record
 
 
@@ -14,6 +14,8 @@ class Report:
     fixed: list[tuple[str, float | None, str, int]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Whether a warning has said why there is no convergence, or no standard error.
+    explained: bool = False
 
     def fact(self, label: str, value: object) -> None:
         """Add a short ``label: value`` entry to the head of the summary."""
@@ -28,7 +30,16 @@ class Report:
         """Add a sentence below the summary."""
         self.notes.append(text)
 
-    def warn(self, category: type[Warning], message: str) -> None:
-        """Raise a warning now, and repeat it below the summary."""
+    def warn(
+        self, category: type[Warning], message: str, *, explains_failure: bool = False
+    ) -> None:
+        """Raise a warning now, and repeat it below the summary.
+
+        One that ``explains_failure`` takes the place of the general warnings that the
+        search did not converge, and that there are no standard errors. Those of
+        the two classes that mean this always do.
+        """
+        failures = ConvergenceWarning, HessianInversionWarning
+        self.explained |= explains_failure or category in failures
         self.warnings.append(message)
         warn(category, message)

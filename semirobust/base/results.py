@@ -11,13 +11,13 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from semirobust.base import covariance, state
 from semirobust.base.covariance import Covariance
+from semirobust.base.data.sample import REMOVED
+from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
 from semirobust.base.inference import closing_notes
-from semirobust.base.model import Estimate, Model
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_choice, check_number, streams
 from semirobust.base.prediction import Matrices
-from semirobust.base.sample import REMOVED
 from semirobust.base.summary import Summary, estimates_table, facts_table, number
 from semirobust.base.threads import limit_threads
 
@@ -44,7 +44,7 @@ class Results(HypothesisTests):
     _row_attributes: ClassVar[tuple[str, ...]] = ("fittedvalues", "resid")
 
     def __init__(
-        self, model: Model, estimate: Estimate, cov: Covariance, use_t: bool
+        self, model: Estimator, estimate: Estimate, cov: Covariance, use_t: bool
     ) -> None:
         super().__init__(model, estimate.params.copy(), cov.matrix, estimate.scale)
         self._estimate, self._covariance = estimate, cov
@@ -260,9 +260,6 @@ class Results(HypothesisTests):
         fresh = type(self)(self.model._without_data(), estimate, cov, self.use_t)
         self.__dict__ = fresh.__dict__
 
-    def _wrapped(self) -> "ResultsWrapper":
-        return ResultsWrapper(self)
-
     def _state(self) -> tuple[str, dict[str, Any]]:
         parts = {"model": self.model, "estimate": self._estimate}
         return "results", {**parts, "cov": self._covariance, "use_t": self.use_t}
@@ -293,10 +290,3 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
 
 wrapper.populate_wrapper(ResultsWrapper, Results)
-
-
-@state.builder("results")
-def _rebuild(
-    model: Model, estimate: Estimate, cov: Covariance, use_t: bool
-) -> ResultsWrapper:
-    return ResultsWrapper(model._results_class(model, estimate, cov, use_t))

@@ -6,6 +6,7 @@
 True
 """
 
+import semirobust
 from semirobust.iv import MMD, MDep
 from semirobust.outliers import LTS, RobustifiedLS
 from semirobust.panel import PanelTLAD, PanelTLS
@@ -32,3 +33,11 @@ panel_tls = PanelTLS.from_formula
 panel_tlad = PanelTLAD.from_formula
 robustified_ls = RobustifiedLS.from_formula
 lts = LTS.from_formula
+for _short, _name in {
+    "partial_mdep": "PartialMDep",
+    "partial_mmd": "PartialMMD",
+    "heckman": "Heckman",
+    "continuous_selection": "ContinuousSelection",
+}.items():
+    if hasattr(semirobust, _name):
+        globals()[_short] = getattr(semirobust, _name).from_formula

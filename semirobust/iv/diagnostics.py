@@ -99,6 +99,7 @@ class FitChecks(NamedTuple):
                 f"The instruments are not relevant: {mix} shows no dependence on them, "
                 "so the objective has no lower bound and these are not estimates. "
                 f"{cure}",
+                explains_failure=True,
             )
             return False
         self.report.warn(
@@ -119,6 +120,7 @@ class FitChecks(NamedTuple):
             "The fitted curve is all but a straight line, so the intercept in the "
             "index cannot be told from the additive constant and these are not "
             "estimates. Drop index_link, or use outcome_link.",
+            explains_failure=True,
         )
         return False
 

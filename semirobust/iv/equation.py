@@ -6,10 +6,11 @@ from math import inf, isfinite
 import numpy as np
 from scipy import optimize
 
-from semirobust.base.numerics import Floats, Ints, is_positive_definite, whitening
+from semirobust.base.numerics import Floats, Ints, is_positive_definite
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Function
 from semirobust.iv.links import Link
+from semirobust.shared.whitening import whitening
 
 _FAR_RESIDUAL = 1e6
 

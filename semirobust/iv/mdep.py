@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.data.reading import read_sample
+from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import (
     HessianInversionWarning,
 )
-from semirobust.base.model import Estimate
 from semirobust.base.numerics import Floats, is_positive_definite
 from semirobust.base.options import check_choice, check_number
 from semirobust.base.prediction import Matrices
-from semirobust.base.reading import read_arrays
 from semirobust.base.report import Report
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.diagnostics import FitChecks
 from semirobust.iv.equation import Coordinates, Equation, make_equation
-from semirobust.iv.links import parse_link
 from semirobust.iv.mdep_results import MDepResults
 from semirobust.iv.model import DistanceModel, plain_link, roles
 from semirobust.iv.refits import BootstrapDraw, inverse_curvature
@@ -112,17 +111,13 @@ class MDep(DistanceModel):
         index_link = plain_link("index_link", index_link)
         parts = roles(endog, exog, instruments, index_link is not None)
         super().__init__(
-            read_arrays(parts, missing=missing),
+            read_sample(parts, missing=missing),
             instrument_transform=instrument_transform,
             centering=centering,
             outcome_link=plain_link("outcome_link", outcome_link),
             index_link=index_link,
             method=method,
         )
-
-    @classmethod
-    def _keeps_intercept(cls, options: dict[str, Any]) -> bool:
-        return parse_link("index_link", options.get("index_link")) is not None
 
     @functools.cached_property
     def _dependence(self) -> Dependence:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from semirobust.base import columns
+from semirobust.base.data import columns
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Floats
 from semirobust.base.threads import limit_threads

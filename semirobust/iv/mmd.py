@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.data.reading import read_sample
+from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
-from semirobust.base.model import Estimate
-from semirobust.base.numerics import Floats, Ints, whitening
+from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
-from semirobust.base.reading import read_arrays
 from semirobust.base.report import Report
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.diagnostics import main_column
 from semirobust.iv.distances import Distances
 from semirobust.iv.model import DistanceModel, DistanceResults, plain_link, roles
 from semirobust.iv.strength import TOLERATED_PULL, WEAK_SCORE, least_mean_dependence
+from semirobust.shared.whitening import whiten_design
 
 
 class _Problem(NamedTuple):
@@ -105,7 +106,7 @@ class MMD(DistanceModel):
         method: str = "auto",
         missing: str = "drop",
     ) -> None:
-        sample = read_arrays(roles(endog, exog, instruments, True), missing=missing)
+        sample = read_sample(roles(endog, exog, instruments, True), missing=missing)
         design = sample.designs["exog"]
         if design.constant is None or len(design.names) < 2:
             raise ValueError(
@@ -119,19 +120,12 @@ class MMD(DistanceModel):
             method=method,
         )
 
-    @classmethod
-    def _keeps_intercept(cls, options: dict[str, Any]) -> bool:
-        return True
-
     @functools.cached_property
     def _problem(self) -> _Problem:
-        regressors = self._without_constant("exog")[1]
-        means = regressors.mean(axis=0)
-        centred = regressors - means
-        white, constant = whitening(centred), self._sample.designs["exog"].constant
-        axes = np.insert(white, constant or 0, -means @ white, axis=0)
-        axes = np.column_stack([np.arange(len(axes)) == constant, axes])
-        design = np.vstack([np.ones(self.nobs), white.T @ centred.T])
+        constant = self._sample.designs["exog"].constant or 0
+        design, axes = whiten_design(self._sample["exog"], constant)
+        order = np.argsort(np.arange(len(axes)) != constant, kind="stable")
+        design, axes = design.T[order], axes[:, order]
         return _Problem(self._outcome, design, axes, self._distances)
 
     @functools.cached_property

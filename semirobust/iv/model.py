@@ -2,20 +2,18 @@
 
 import functools
 import itertools
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from semirobust.base.checks import check_rows, outside_span
-from semirobust.base.formula import parse_terms, split_formula, split_instruments
+from semirobust.base.data.checks import check_rows, outside_span
+from semirobust.base.data.roles import Regressors, Response, Role
+from semirobust.base.data.sample import Sample
 from semirobust.base.model import Model
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted
-from semirobust.base.reading import caller_namespace, read_formulas
 from semirobust.base.report import Report
 from semirobust.base.results import Results
-from semirobust.base.roles import Regressors, Response, Role
-from semirobust.base.sample import Sample
 from semirobust.iv.distances import Distances, make_distances, transform_instruments
 from semirobust.iv.first_stage import STRONG_F, first_stage_f
 from semirobust.iv.links import Link, parse_link
@@ -36,23 +34,6 @@ def plain_link(option: str, link: Any) -> tuple[str, float] | None:
     """The user's link in the form that is saved."""
     parsed = parse_link(option, link)
     return None if parsed is None else (parsed.name, parsed.power)
-
-
-def _check_endogenous(sample: Sample, declared: str) -> None:
-    """Raise if a term declared endogenous is a function of the instruments."""
-    factors = sample.designs["exog"].factors
-    exogenous = set(sample.designs["instruments"].variables)
-    for term in parse_terms(declared):
-        variables = {
-            v for code in term if code in factors for v in factors[code].variables
-        }
-        if variables and variables <= exogenous:
-            raise ValueError(
-                f"{':'.join(term)!r} is declared endogenous, but "
-                f"{quoted(sorted(variables))} also appears outside the bracket or "
-                "among its instruments, and so would instrument itself. Put every term "
-                "that uses it left of the bracket's '~', as in [d + d:x ~ z + z:x]."
-            )
 
 
 class DistanceResults(Results):
@@ -81,65 +62,6 @@ class DistanceModel(Model):
         super().__init__(sample, **options)
         check_rows(sample.nobs, len(self.exog_names) + 4)
         _ = self._outcome, self._distances
-
-    @classmethod
-    def _keeps_intercept(cls, options: dict[str, Any]) -> bool:
-        """Whether the design holds a constant under these options."""
-        raise NotImplementedError
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        instruments: str | None = None,
-        subset: Any = None,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from a formula and a table.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"y ~ x + [d ~ z1 + z2]"``: ``d`` is endogenous, and the
-            instruments are ``x``, ``z1`` and ``z2``.
-        data : DataFrame
-            The table that holds the variables.
-        instruments : str, optional
-            In place of the bracket: the whole instrument set, exogenous regressors
-            included, such as ``"x + z"``. With neither, the regressors are their own
-            instruments.
-        subset : array_like, optional
-            A boolean mask or index labels of the rows to use.
-        missing : {"drop", "raise"}
-            What to do about rows with missing values.
-        eval_env : int, dict or patsy.EvalEnvironment, optional
-            Where to look up names that are not columns; by default, in the caller.
-        **options
-            The keyword options of the class.
-        """
-        outcome, right = split_formula(formula)
-        bracketed = split_instruments(right)
-        if bracketed is not None and instruments is not None:
-            raise ValueError(
-                "Give the instruments either in a bracket [d ~ z] or as instruments=, "
-                "not both."
-            )
-        regressors, whole_set = bracketed[:2] if bracketed else (right, instruments)
-        sample = read_formulas(
-            formula,
-            roles(outcome, regressors, whole_set, cls._keeps_intercept(options)),
-            data,
-            subset=subset,
-            missing=missing,
-            namespace=caller_namespace(eval_env),
-        )
-        if bracketed:
-            _check_endogenous(sample, bracketed.endogenous)
-        return cls(sample, **options)
 
     @property
     def _cov_types(self) -> tuple[str, ...]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor, whitening
+from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
+from semirobust.shared.whitening import whitening
 
 _TYPICAL_ROWS = 1000
 _BLOCK_ROWS = 4096

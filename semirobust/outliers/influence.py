@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, whitening
+from semirobust.base.numerics import Floats
 from semirobust.outliers.covariance import crowding, regular_rows
 from semirobust.outliers.expansions import cutoff_of, tau, truncated_variance
 from semirobust.outliers.procedure import Fit, Stage
+from semirobust.shared.whitening import whitening
 
 IMPRECISE = (
     "Too few rows lie near the cut-off to estimate the density there, so standard "

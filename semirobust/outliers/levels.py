@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, Ints, whitening
+from semirobust.base.numerics import Floats, Ints
 from semirobust.outliers.design import Design
+from semirobust.shared.whitening import whitening
 
 
 @dataclass(frozen=True)

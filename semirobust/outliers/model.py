@@ -2,79 +2,72 @@
 
 import dataclasses
 import functools
+import math
 import weakref
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
+from semirobust.base.data.sample import Sample
+from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import (
     IdentificationWarning,
     InferenceWarning,
     SpecificationWarning,
 )
-from semirobust.base.formula import split_formula
-from semirobust.base.model import Estimate, Model
-from semirobust.base.numerics import Floats
-from semirobust.base.options import check_choice, check_integer, generator
-from semirobust.base.reading import caller_namespace, read_formulas
+from semirobust.base.model import Model
+from semirobust.base.numerics import Bools, Floats
+from semirobust.base.options import check_choice, check_integer, check_number, generator
 from semirobust.base.report import Report
-from semirobust.base.roles import Regressors, Response, Role
 from semirobust.outliers import covariance, diagnostics
 from semirobust.outliers.design import Design
 from semirobust.outliers.influence import IMPRECISE, Influence
 from semirobust.outliers.procedure import Fit, Procedure
-from semirobust.outliers.results import OutlierResults
+from semirobust.outliers.results import OutlierResults, TrimmingEstimator
 from semirobust.outliers.search import default_starts
 
+# Each of the search's random starts costs time in the cube of the regressors.
+LTS_LIMIT = ColumnLimit(
+    500,
+    "LTS takes at most 500 regressors; got {count}. Use RobustifiedLS with "
+    "initial='ols', or merge categories.",
+)
 
-def roles(endog: Any, exog: Any) -> dict[str, Role]:
-    return {"endog": Response(endog), "exog": Regressors(exog)}
+
+def roles(endog: Any, exog: Any, limit: ColumnLimit | None) -> dict[str, Role]:
+    return {"endog": Response(endog), "exog": Regressors(exog, limit=limit)}
 
 
-class OutlierModel(Model):
+def check_h(sample: Sample, h: int | None, retained: float | None) -> int:
+    """The number of rows that LTS keeps."""
+    nobs, width = sample["exog"].shape
+    if h is not None and retained is not None:
+        raise ValueError("Give h or retained, not both.")
+    least = max(width + 1, nobs // 2)
+    if h is not None:
+        return check_integer("h", h, least, nobs)
+    if retained is None:
+        return (nobs + width + 1) // 2
+    h = math.floor(check_number("retained", retained, 0.5, 1, "[]") * nobs + 0.5)
+    if h < least:
+        raise ValueError(
+            f"retained={retained} keeps {h} rows, too few for {width} coefficients. "
+            "Keep more rows, or use fewer regressors."
+        )
+    return h
+
+
+def count_and_share(rows: Bools) -> str:
+    return f"{np.count_nonzero(rows)} ({rows.mean():.1%})"
+
+
+class OutlierModel(Model, TrimmingEstimator):
     """A linear model fitted by a `Procedure`."""
 
     _results_class = OutlierResults
     _cov_options = ("calibrate",)
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        subset: Any = None,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from a formula and a table.
-
-        Parameters
-        ----------
-        formula : str
-            As for ``statsmodels.formula.api.ols``.
-        data : DataFrame or dict
-            The variables. It is not changed.
-        subset : array_like, optional
-            A boolean mask or index labels: the rows to use.
-        missing : {"drop", "raise"}
-            What to do about rows with missing values.
-        eval_env : optional
-            Where names that are not columns are looked up; by default the caller.
-        **options
-            The options of the class.
-        """
-        sample = read_formulas(
-            formula,
-            roles(*split_formula(formula)),
-            data,
-            subset=subset,
-            missing=missing,
-            namespace=caller_namespace(eval_env),
-        )
-        return cls(sample, **options)
 
     @property
     def _cov_types(self) -> tuple[str, ...]:
@@ -145,6 +138,7 @@ class OutlierModel(Model):
                 f"Exact fit: {np.count_nonzero(kept)} of {len(kept)} rows lie on one "
                 "plane, so the scale is zero and there are no standard errors. An "
                 "outcome with many equal values is the usual cause; keep more rows.",
+                explains_failure=True,
             )
         if count := np.count_nonzero(fit.restored):
             report.warn(

@@ -16,9 +16,9 @@ from semirobust.base.options import check_integer, check_number
 from semirobust.base.report import Report
 from semirobust.base.summary import Summary, estimates_table
 from semirobust.base.threads import limit_threads
-from semirobust.outliers.estimators import RobustifiedLS
 from semirobust.outliers.influence import IMPRECISE, Influence, density_weights
 from semirobust.outliers.model import OutlierModel
+from semirobust.outliers.robustified_ls import RobustifiedLS
 
 Mark = int | Callable[[Floats], Floats]
 

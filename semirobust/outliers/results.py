@@ -1,11 +1,12 @@
 """The results of a regression after outlier removal."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import (
@@ -22,10 +23,15 @@ from semirobust.outliers import diagnostics, plots
 from semirobust.outliers.diagnostics import NormalityTest, OutlierShareTest
 from semirobust.outliers.procedure import Fit, Procedure
 
-if TYPE_CHECKING:
-    from semirobust.outliers.model import OutlierModel
-
 _METHODS = ("auto", "asymptotic", "simulate")
+
+
+class TrimmingEstimator(Estimator):
+    """What the results may ask of their model, beyond what every model gives."""
+
+    def _fit_of(self, estimate: Estimate) -> Fit:
+        """The stages behind an estimate."""
+        raise NotImplementedError
 
 
 class OutlierResults(Results):
@@ -40,7 +46,7 @@ class OutlierResults(Results):
         The sum of the kept rows' squared residuals.
     """
 
-    model: "OutlierModel"
+    model: TrimmingEstimator
     _row_attributes = (*Results._row_attributes, "outliers")
 
     @property

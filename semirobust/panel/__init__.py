@@ -1,5 +1,6 @@
 """Censored and truncated panels with fixed effects."""
 
-from semirobust.panel.estimators import PanelTLAD, PanelTLS
+from semirobust.panel.panel_tlad import PanelTLAD
+from semirobust.panel.panel_tls import PanelTLS
 
 __all__ = ["PanelTLAD", "PanelTLS"]

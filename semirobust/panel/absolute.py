@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from semirobust._ext.hinge_simplex import minimize_hinges
 from semirobust._ext.pair_losses import nearby_hinges
-from semirobust.base.newton import minimize_newton
 from semirobust.base.numerics import Floats, Ints
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.squares import Solution
+from semirobust.shared.newton import minimize_newton
 
 _STRICT, _LEVEL_EDGE, _LEFT_BALL, _STALLED = range(4)
 # Kinks examined beyond a local minimum of the truncated loss, along each edge.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.covariance import FEW_CLUSTERS
+from semirobust.base.data.sample import Identifiers
 from semirobust.base.exceptions import (
     IdentificationWarning,
     InferenceWarning,
@@ -13,7 +14,6 @@ from semirobust.base.exceptions import (
 from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
-from semirobust.base.sample import Identifiers
 from semirobust.panel.identification import level_directions, moved_by
 from semirobust.panel.pairs import Pairs
 

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from semirobust._ext.unit_rows import demean
-from semirobust.base.checks import check_rank, check_rows
-from semirobust.base.numerics import Floats, Ints, moment_whitening, whitening
+from semirobust.base.data.checks import check_rank, check_rows
+from semirobust.base.data.sample import Identifiers, Sample
+from semirobust.base.numerics import Floats, Ints, is_positive_definite
 from semirobust.base.options import quoted
-from semirobust.base.sample import Identifiers, Sample
 from semirobust.panel.identification import unbounded_coefficients
 from semirobust.panel.pairs import Pairs, count_pairs
+from semirobust.shared.whitening import (
+    whitening,
+)
 
 _MOST_PERIODS = 10_000
 
@@ -64,14 +67,13 @@ def _checked_outcome(y: Floats, name: str, limit: float, side: str) -> Floats:
     return y
 
 
-def _whitening(within: Floats, sizes: Floats, names: list[str], unit: str) -> Floats:
-    """What whitens the demeaned regressors; an error unless they have full rank."""
+def _check_within(within: Floats, sizes: Floats, names: list[str], unit: str) -> None:
+    """Raise unless the demeaned regressors have full rank."""
     moments = within @ within.T / within.shape[1]
-    spread = np.sqrt(np.diag(moments))
-    if (spread > 1e-8 * sizes).all() and (
-        quick := moment_whitening(moments)
-    ) is not None:
-        return quick
+    if (np.diag(moments) > (1e-8 * sizes) ** 2).all() and is_positive_definite(
+        moments, 1e-6
+    ):
+        return  # clearly so; the checks below take longer
     if (fixed := np.abs(within).max(axis=1) <= 1e-14 * sizes).any():
         raise ValueError(
             f"{quoted(names[j] for j in np.flatnonzero(fixed))} never varies within a "
@@ -79,7 +81,6 @@ def _whitening(within: Floats, sizes: Floats, names: list[str], unit: str) -> Fl
             "model, or interact it with a variable that changes over time."
         )
     check_rank(within.T, names, constant=False, where=f" within units of {unit!r}")
-    return whitening(within.T)
 
 
 def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pairs:
@@ -111,10 +112,11 @@ def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pai
             "nothing to explain. Check the outcome, groups= and limit=."
         )
     within, sizes = demean(sample["exog"], order, starts)
+    _check_within(within, sizes, list(names), groups.name)
     pairs = Pairs.standardize(
         y,
         within,
-        _whitening(within, sizes, list(names), groups.name),
+        whitening(within.T),
         unit,
         starts,
         limit=options["limit"],

@@ -1,30 +1,30 @@
 """The trimmed estimators for censored and truncated panels."""
 
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from semirobust.base.data.reading import read_sample
+from semirobust.base.data.roles import Labels, Regressors, Response, Role
+from semirobust.base.data.sample import Identifiers
+from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import (
     ConvergenceWarning,
     HessianInversionWarning,
     IdentificationWarning,
 )
-from semirobust.base.formula import split_formula
-from semirobust.base.model import Estimate, Model
+from semirobust.base.model import Model
 from semirobust.base.numerics import Floats, hall_sheather
 from semirobust.base.options import check_choice, check_number, quoted
 from semirobust.base.prediction import Matrices
-from semirobust.base.reading import caller_namespace, read_arrays, read_formulas
 from semirobust.base.report import Report
-from semirobust.base.roles import Labels, Regressors, Response, Role
-from semirobust.base.sample import Identifiers
 from semirobust.panel import diagnostics
 from semirobust.panel.identification import level_directions, moved_by
 from semirobust.panel.layout import build_pairs
 from semirobust.panel.pairs import Loss, Pairs
-from semirobust.panel.results import PanelResults
+from semirobust.panel.results import PairedEstimator, PanelResults
 from semirobust.panel.search import Refit, rival_minima, search
 
 
@@ -38,7 +38,7 @@ def _roles(endog: Any, exog: Any, groups: Any, time: Any) -> dict[str, Role]:
     }
 
 
-class _TrimmedModel(Model):
+class _TrimmedModel(Model, PairedEstimator):
     """What the two losses share."""
 
     _results_class = PanelResults
@@ -63,53 +63,10 @@ class _TrimmedModel(Model):
         check_choice("side", side, ("left", "right"))
         check_choice("pairs", pairs, ("all", "adjacent"))
         limit = check_number("limit", limit)
-        data = read_arrays(_roles(endog, exog, groups, time), missing=missing)
+        data = read_sample(_roles(endog, exog, groups, time), missing=missing)
         truncated = sample == "truncated"
         super().__init__(data, truncated=truncated, limit=limit, side=side, pairs=pairs)
         _ = self._pairs  # refuses bad data now, not at fit
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        groups: Any = None,
-        time: Any = None,
-        subset: Any = None,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from a formula.
-
-        Parameters
-        ----------
-        formula : str
-            As in ``"y ~ x + C(year)"``. The intercept differences out.
-        data : DataFrame
-            One row for each unit and period, in any order.
-        groups, time : str or array_like, optional
-            The unit and the period of each row. Without ``groups``, both come from a
-            two-level index.
-        subset : array_like, optional
-            A mask or index labels of the rows to use.
-        missing : {"drop", "raise"}
-            What to do with incomplete rows.
-        eval_env : int or dict, optional
-            Where to find names that are not columns; by default, the caller's scope.
-        **options
-            ``sample``, ``limit``, ``side`` and ``pairs``, as in the constructor.
-        """
-        rows = read_formulas(
-            formula,
-            _roles(*split_formula(formula), groups, time),
-            data,
-            subset=subset,
-            missing=missing,
-            namespace=caller_namespace(eval_env),
-        )
-        return cls(rows, **options)
 
     @cached_property
     def _pairs(self) -> Pairs:
@@ -164,6 +121,7 @@ class _TrimmedModel(Model):
                 "because every pair that bears on it is trimmed. The value shown is "
                 "arbitrary, and there are no standard errors. Remove the term, or "
                 "merge a rare category with another.",
+                explains_failure=True,
             )
         elif not converged:
             report.warn(

@@ -1,20 +1,32 @@
 """The results of a trimmed panel estimator."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from semirobust.base.design import Design
+from semirobust.base.data.design import Design
+from semirobust.base.estimator import Estimator
 from semirobust.base.exceptions import SpecificationWarning
 from semirobust.base.inference import MarginalEffects
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.plotting import figure_and_axes
 from semirobust.base.report import Report
 from semirobust.base.results import Results
 from semirobust.base.threads import limit_threads
+from semirobust.panel.pairs import Pairs
 
-if TYPE_CHECKING:
-    from semirobust.panel.model import _TrimmedModel
+
+class PairedEstimator(Estimator):
+    """What the results may ask of a panel model, beyond what every model gives."""
+
+    @property
+    def _pairs(self) -> Pairs:
+        raise NotImplementedError
+
+    def _standard(self, params: Floats) -> Floats:
+        """Coefficients in the coordinates of the pairs."""
+        raise NotImplementedError
 
 
 def _in_several_terms(design: Design) -> list[str]:
@@ -31,7 +43,7 @@ class PanelResults(Results):
     and rows have no residuals.
     """
 
-    model: "_TrimmedModel"
+    model: PairedEstimator
     _row_attributes = ("fittedvalues",)
 
     @property

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semirobust.base.newton import minimize_newton
 from semirobust.base.numerics import Floats
 from semirobust.panel.pairs import Pairs
+from semirobust.shared.newton import minimize_newton
 
 _TOLERANCE = 1e-11
 

@@ -1,21 +1,18 @@
 """Reading and checking the outcome and selection equations."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from semirobust.base.checks import check_design, check_rows, outside_span
-from semirobust.base.design import Design
+from semirobust.base.data.checks import check_design, check_rows, outside_span
+from semirobust.base.data.design import Design
+from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
+from semirobust.base.data.sample import Sample
 from semirobust.base.exceptions import IdentificationWarning
-from semirobust.base.formula import split_formula
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.base.options import quoted
-from semirobust.base.reading import read_arrays, read_formulas
 from semirobust.base.report import Report
-from semirobust.base.roles import Regressors, Response, Role
-from semirobust.base.sample import Sample
 from semirobust.selection.separation import PerfectPredictionError, separating_columns
 
 PREFIXES = {"exog": "", "exog_select": "select_"}
@@ -26,34 +23,20 @@ RESPONSES = {"exog": "endog", "exog_select": "selection"}
 CONTINUOUS_VALUES = 10
 
 
-def _roles(sources: tuple[Any, ...], intercept: bool) -> dict[str, Role]:
+def roles(
+    *sources: Any, intercept: bool, limit: ColumnLimit | None = None
+) -> dict[str, Role]:
     """Roles for (endog, exog), or for (endog, exog, selection, exog_select)."""
-    roles: dict[str, Role] = {}
+    found: dict[str, Role] = {}
     if len(sources) == 4:
-        roles["selection"] = Response(sources[2], binary=True)
-    roles["endog"] = Response(sources[0], True, "selection" if roles else None)
-    roles["exog"] = Regressors(sources[1], intercept)
+        if sources[2] is None:
+            raise TypeError("selection must be an array that marks the selected rows.")
+        found["selection"] = Response(sources[2], binary=True)
+    found["endog"] = Response(sources[0], True, "selection" if found else None)
+    found["exog"] = Regressors(sources[1], intercept, limit=limit)
     if len(sources) == 4:
-        roles["exog_select"] = Regressors(sources[3], intercept, prefix="z")
-    return roles
-
-
-def sample_from_arrays(*sources: Any, intercept: bool, missing: str) -> Sample:
-    """Read a constructor's arrays, or pass on the Sample that a formula gave."""
-    if isinstance(sources[0], Sample):
-        return sources[0]
-    if len(sources) == 4 and sources[2] is None:
-        raise TypeError("selection must be an array that marks the selected rows.")
-    return read_arrays(_roles(sources, intercept), missing=missing)
-
-
-def sample_from_formulas(
-    formulas: Mapping[str, str], data: Any, *, intercept: bool, **reading: Any
-) -> Sample:
-    """Read "formula", and "selection" if given."""
-    sides = [side for k, text in formulas.items() for side in split_formula(text, k)]
-    roles = _roles(tuple(sides), intercept)
-    return read_formulas(formulas["formula"], roles, data, **reading)
+        found["exog_select"] = Regressors(sources[3], intercept, "z", limit=limit)
+    return found
 
 
 def parameter_names(sample: Sample) -> list[tuple[str, str]]:

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from semirobust.base.newton import Minimum, minimize_newton
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.threads import sum_over_blocks
+from semirobust.shared.newton import Minimum, minimize_newton
 
 LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 

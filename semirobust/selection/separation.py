@@ -3,8 +3,8 @@
 import numpy as np
 from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
-from semirobust.base.newton import Minimum
 from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.shared.newton import Minimum
 
 
 class PerfectPredictionError(PerfectSeparationError, ValueError):

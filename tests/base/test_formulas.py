@@ -9,8 +9,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+from semirobust.base.data.formula import parse_terms, split_instruments
 from semirobust.base.exceptions import SpecificationWarning
-from semirobust.base.formula import parse_terms, split_instruments
 from tests.base.toy import Toy
 
 
@@ -140,7 +140,7 @@ def test_subset(data, subset):
     [
         ("y x", "must read like"),
         ("y ~ x | g", r"'\|' has no meaning"),
-        ("y ~ x + [w ~ p]", "Only MDep and MMD"),
+        ("y ~ x + [w ~ p]", "Toy takes no instruments"),
         ("y + w ~ x", "one variable"),
         ("y ~ x ~ w", "too many"),
         ("y ~ yaer", "no column 'yaer'.*Did you mean 'year'"),

@@ -7,22 +7,18 @@ import functools
 
 import numpy as np
 
-from semirobust.base.formula import split_formula
-from semirobust.base.model import Estimate, Model
-from semirobust.base.reading import caller_namespace, read_arrays, read_formulas
+from semirobust.base.data.reading import read_sample
+from semirobust.base.data.roles import Regressors, Response
+from semirobust.base.estimator import Estimate
+from semirobust.base.model import Model
 from semirobust.base.report import Report
 from semirobust.base.results import Results
-from semirobust.base.roles import Regressors, Response
 
 
 def least_squares(y, x, counts):
     root = np.sqrt(counts)
     params, _, rank, _ = np.linalg.lstsq(x * root[:, None], y * root, rcond=None)
     return params if rank == x.shape[1] else None
-
-
-def roles(endog, exog):
-    return {"endog": Response(endog), "exog": Regressors(exog)}
 
 
 class ToyResults(Results):
@@ -36,21 +32,8 @@ class Toy(Model):
     _results_class = ToyResults
 
     def __init__(self, endog, exog=None, *, ddof=0, missing="drop"):
-        super().__init__(read_arrays(roles(endog, exog), missing=missing), ddof=ddof)
-
-    @classmethod
-    def from_formula(
-        cls, formula, data, *, subset=None, missing="drop", eval_env=None, **options
-    ):
-        sample = read_formulas(
-            formula,
-            roles(*split_formula(formula)),
-            data,
-            subset=subset,
-            missing=missing,
-            namespace=caller_namespace(eval_env),
-        )
-        return cls(sample, **options)
+        roles = {"endog": Response(endog), "exog": Regressors(exog)}
+        super().__init__(read_sample(roles, missing=missing), ddof=ddof)
 
     @property
     def _cov_types(self):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from semirobust._ext.unit_rows import demean
-from semirobust.base.numerics import whitening
 from semirobust.panel.pairs import Pairs
+from semirobust.shared.whitening import whitening
 
 FORMULA = "y ~ x1 + x2"
 

@@ -121,6 +121,7 @@ def test_a_level_objective_has_no_standard_errors():
 
 
 @pytest.mark.parametrize("outcomes", [[(1, 2)], [(1, 2), (1, 3), (2, 1)]])
+@pytest.mark.filterwarnings("ignore:.*no usable standard error for .dummy")
 def test_a_rare_dummy_warns_that_its_error_is_too_small(estimator, data, outcomes):
     with pytest.warns(InferenceWarning, match="on 'dummy' lie in very few units"):
         fit(estimator, with_units(data, outcomes), WITH_DUMMY)
@@ -138,6 +139,7 @@ def test_a_binary_outcome_warns(data):
 
 
 @pytest.mark.parametrize("others", [[], [(2, 0)] * 3])
+@pytest.mark.filterwarnings("ignore:.*no usable standard error for .dummy")
 def test_draws_that_lose_the_dummy_are_counted(estimator, data, others):
     # A draw without the first unit loses rank, or has only censored rows to go on.
     rare = with_units(data, [(1, 2), *others])

@@ -10,7 +10,8 @@ from statsmodels.tools.numdiff import approx_fprime
 from semirobust import simulate
 from semirobust._ext import gauss_sums
 from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
-from semirobust.selection import BinarySelection, KleinSpady, two_stage
+from semirobust.selection import BinarySelection, KleinSpady
+from semirobust.selection.index import two_stage
 from tests.reference import selection as twin
 from tests.selection import designs
 from tests.selection.designs import MOVE, semiparametric

@@ -1,0 +1,101 @@
+"""Checks that a design can be estimated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from semirobust.base.data.design import Design
+from semirobust.base.numerics import Bools, Floats, triangular_factor
+from semirobust.base.options import quoted
+from semirobust.base.threads import serial_blas
+
+# A column is collinear if the others explain all but this share of its length. It is
+# wide enough to catch an exact relation among columns stored as float32.
+_COLLINEAR = 1e-6
+
+
+def check_rows(nobs: int, needed: int, what: str = "complete rows") -> None:
+    """Raise if there are too few rows."""
+    if nobs < needed:
+        raise ValueError(
+            f"Too few rows: the model needs at least {needed} {what} and has {nobs}. "
+            "Use more data or fewer regressors."
+        )
+
+
+@serial_blas
+def check_rank(
+    values: Floats,
+    names: Sequence[str],
+    *,
+    constant: bool,
+    where: str = "",
+    order: Sequence[int] | None = None,
+) -> None:
+    """Raise, naming the columns, unless ``values`` has full column rank.
+
+    With ``constant``, a column of ones counts as part of the matrix. ``where``
+    qualifies the message, as in " among the selected rows". ``order`` picks the
+    columns to check; of a collinear set, the last is blamed.
+    """
+    order = list(range(len(names)) if order is None else order)
+    if not (names := [names[j] for j in order]):
+        return
+    check_rows(len(values), len(names) + constant, f"rows{where}")
+    columns = np.ascontiguousarray(values.T[order])
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    size = np.maximum(high, -low)
+    spread = high - low if constant else size
+    if (flat := np.flatnonzero(spread <= 1e-14 * size)).size:
+        raise ValueError(
+            f"{quoted(names[j] for j in flat.tolist())} is constant{where}, so its "
+            "coefficient cannot be estimated. Remove it from the model."
+        )
+    if constant:
+        columns -= columns.mean(axis=1, keepdims=True)
+    columns /= spread[:, None]
+    products = columns @ columns.T
+    lengths = np.sqrt(np.diag(products))
+    # Products lose half the digits, so they can only clear a matrix, but are quick.
+    if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > 1e-6:
+        return
+    factor = triangular_factor(columns.T)
+    factor /= np.linalg.norm(factor, axis=0)
+    # Far from the origin, rounding alone separates a column from its copies.
+    tolerance = np.maximum.accumulate(np.maximum(_COLLINEAR, 1e-14 * size / spread))
+    if (dependent := np.flatnonzero(np.abs(np.diag(factor)) < tolerance)).size:
+        j = dependent[0]
+        weights = np.abs(linalg.solve_triangular(factor[:j, :j], factor[:j, j]))
+        partners = [names[i] for i in np.flatnonzero(weights > 1e-4).tolist()]
+        raise ValueError(
+            f"{names[j]!r} is collinear with {quoted(partners)}{where}. Remove one of "
+            "them; if they are powers of one variable, centre it first."
+        )
+
+
+def check_design(
+    design: Design, matrix: Floats, *, absorbed: bool, where: str = ""
+) -> None:
+    """``check_rank`` on rows of a design, blaming the term that was written last.
+
+    ``absorbed`` says that the model has a constant which the matrix does not hold.
+    """
+    check_rank(
+        matrix,
+        design.names,
+        constant=design.constant is not None or absorbed,
+        where=where,
+        order=[j for j in design.written_order if j != design.constant],
+    )
+
+
+def outside_span(basis: Floats, columns: Floats) -> Bools:
+    """Which columns are not collinear with the columns of ``basis`` and a constant."""
+    both = np.vstack([basis.T, columns.T])
+    both -= both.mean(axis=1, keepdims=True)
+    factor = triangular_factor(both.T)
+    lengths = np.linalg.norm(factor, axis=0)
+    spanning, tested = np.hsplit(factor / np.where(lengths, lengths, 1), [len(basis.T)])
+    tested -= spanning @ np.linalg.lstsq(spanning, tested, rcond=1e-10)[0]
+    return np.linalg.norm(tested, axis=0) > _COLLINEAR

@@ -1,0 +1,288 @@
+"""Columns as people bring them, reduced to a few kinds."""
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.options import quoted, suggestion
+
+_EXACT = 2**53  # from here on, floats merge neighbouring whole numbers
+_NUMBERS = (
+    "integer",
+    "integer-na",
+    "floating",
+    "mixed-integer-float",
+    "decimal",
+    "empty",
+)
+# A longer list of text is a column of labels, not a list of the names of columns.
+_MOST_LISTED = 8
+_SUCCESS_WORDS = ("yes", "y", "true", "t")
+_FAILURE_WORDS = ("no", "n", "false", "f")
+
+
+def to_pandas(data: Any) -> Any:
+    """A polars or Arrow table or column as pandas; anything else as it is."""
+    if not hasattr(data, "to_pandas"):
+        return data
+    try:
+        return data.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which it does not require
+        if hasattr(data, "columns"):
+            return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+        return pd.Series(data.to_numpy(), name=data.name)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The table that a formula is evaluated on."""
+    data = to_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return (
+            data.to_frame()
+            if types.is_integer_dtype(data.index)
+            else as_frame(dict(data))
+        )
+    if isinstance(data, dict):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if scalars else data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(
+        "A formula needs named columns: pass a DataFrame or a dict, "
+        f"not {type(data).__name__}."
+    )
+
+
+def find_column(frame: pd.DataFrame, name: Any) -> pd.Series | None:
+    """The column or index level called ``name``, if there is one."""
+    if name not in frame.columns:
+        if name in frame.index.names:
+            return pd.Series(frame.index.get_level_values(name), frame.index)
+        # Python rewrites some letters in the names it parses, such as µ and e + ´.
+        for label in frame.columns:
+            if isinstance(label, str) and unicodedata.normalize("NFKC", label) == name:
+                return find_column(frame, label)
+        return None
+    column = frame[name]
+    if column.ndim > 1:
+        raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+    return column
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The column or index level called ``name``."""
+    column = find_column(frame, name)
+    if column is None:
+        hint = suggestion(name, frame.columns)
+        raise ValueError(f"There is no column {name!r} in the data.{hint}")
+    return column
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """One column, from any container."""
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asanyarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise ValueError(f"{name} must be one column; its shape is {np.shape(values)}.")
+    return pd.Series(values)
+
+
+def is_labelled(values: Any) -> bool:
+    """Whether ``values`` carries row labels to match on."""
+    return isinstance(values, pd.Series | pd.DataFrame)
+
+
+def align(values: Any, index: pd.Index, name: str, *, by_label: bool) -> Any:
+    """The rows of a Series or DataFrame in the order of ``index``."""
+    if not by_label or values.index.equals(index):
+        if len(values) != len(index):
+            raise ValueError(
+                f"{name} has {len(values)} rows and the data have {len(index)}. "
+                "Give one value for each row."
+            )
+        return values
+    if not (values.index.is_unique and index.isin(values.index).all()):
+        raise ValueError(
+            f"The index of {name} does not match the data's. Give them the same "
+            "index, or pass an array to match rows by position."
+        )
+    return values.reindex(index)
+
+
+def aligned_column(source: Any, index: pd.Index, name: str) -> pd.Series:
+    """One column in the order of ``index``: by its labels if it has any."""
+    return align(as_series(source, name), index, name, by_label=is_labelled(source))
+
+
+def column_sources(source: Any) -> list[Any]:
+    """One column or name, a list of them, or a table, as a list."""
+    source = to_pandas(source)
+    if isinstance(source, pd.DataFrame):
+        return [column for _, column in source.items()]
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        return list(source.T)
+    listed = isinstance(source, list | tuple) and len(source) <= _MOST_LISTED
+    if listed and all(isinstance(item, str) or np.ndim(item) for item in source):
+        return list(source)
+    return [source]
+
+
+def take_positions(values: Any, positions: Ints) -> Any:
+    """Some rows of a Series or DataFrame; no copy if that is all of them, in order."""
+    everything = np.array_equal(positions, np.arange(len(values)))
+    return values if everything else values.iloc[positions]
+
+
+def normalize(column: pd.Series) -> pd.Series:
+    """A copy, indexed 0, 1, ..., that is float64, boolean, categorical or other.
+
+    Integers become floats, so that ``x**2`` cannot overflow and a missing value
+    changes nothing. Blank text, which is how Stata marks it, counts as missing.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "bf":
+        values = column.to_numpy().astype(bool if dtype.kind == "b" else float)
+        return pd.Series(values, copy=False)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(column.array, copy=True)
+    if types.is_bool_dtype(dtype):
+        return pd.Series(column.array).astype("boolean" if column.hasnans else bool)
+    if dtype.kind in "iuf":
+        floats = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        if dtype.kind in "iu" and (np.abs(floats) >= _EXACT).any():
+            return pd.Series(column.array, copy=True)  # identifiers, kept exact
+        return pd.Series(floats, copy=False)
+    if dtype.kind in "mMc" or isinstance(dtype, pd.PeriodDtype):
+        return pd.Series(column.array, copy=True)
+    items = column.to_numpy(dtype=object, copy=True)
+    items[pd.isna(items)] = np.nan
+    kind = types.infer_dtype(items, skipna=True)
+    if kind in _NUMBERS:
+        floats = items.astype(float)
+        large = np.abs(floats) >= _EXACT
+        if not (items[large] != floats[large].astype(object)).any():
+            return pd.Series(floats)
+    if kind == "boolean":
+        return normalize(pd.Series(items, dtype="boolean"))
+    series = pd.Series(items, dtype=object)
+    blanks = [v for v in series.unique() if isinstance(v, str) and not v.strip()]
+    return series.mask(series.isin(blanks)) if blanks else series
+
+
+def take_rows(values: Any, rows: Bools) -> Any:
+    """Some rows of a normalised column or a matrix; no copy if that is all of them."""
+    if rows.all():
+        return values
+    return values[rows].reset_index(drop=True) if values.ndim == 1 else values[rows]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a normalised column holds numbers."""
+    return column.dtype.kind in "iuf"
+
+
+def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Codes (-1 if missing) and the values present, sorted or in category order."""
+    if column.dtype in (float, bool) and len(column) > 1:
+        values = column.to_numpy()  # sorted or two-valued columns need no hashing
+        if (values[1:] >= values[:-1]).all():
+            first = np.append(True, values[1:] != values[:-1])
+            return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
+        ends = np.array([values.min(), values.max()])
+        if ((larger := values == ends[1]) | (values == ends[0])).all():
+            return larger.astype(np.intp), pd.Index(ends)
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:  # labels of types that do not compare
+        codes, levels = pd.factorize(column)
+        order = np.argsort([repr(level) for level in levels])
+        codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+    return codes.astype(np.intp, copy=False), levels
+
+
+def reject_unusable(column: pd.Series, name: str) -> None:
+    """Raise if a column that is about to become dummies was surely meant as numbers."""
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        raise ValueError(
+            f"{name!r} holds dates or durations. Convert it to a number, such as days "
+            "since a start, or wrap it in C() to get a dummy for each value."
+        )
+    if column.dtype.kind == "c":
+        raise ValueError(f"{name!r} holds complex numbers. Pass its real part.")
+    if column.dtype != object:
+        return
+    values = pd.Series(column.dropna().unique()[:1000], dtype=object).astype(str)
+    numbers = values.str.fullmatch(
+        r"\s*[-+−]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?%?\s*"
+    )
+    if len(values) and numbers.mean() > 0.5:
+        odd = values[pd.to_numeric(values, errors="coerce").isna()]
+        example = f" (it includes {quoted(odd, 3)})" if len(odd) else ""
+        raise ValueError(
+            f"{name!r} holds numbers stored as text{example}. Convert it with "
+            "pd.to_numeric; if the values are labels, wrap it in C() or use "
+            ".astype('category')."
+        )
+
+
+def reject_infinite(values: Floats, name: str) -> None:
+    """Raise if any value is infinite."""
+    if count := np.count_nonzero(np.isinf(values)):
+        raise ValueError(
+            f"{name!r} is infinite in {count} of the rows, as after log(0) or a "
+            "division by zero. Correct those values, or set them to NaN to drop them."
+        )
+
+
+def as_floats(column: pd.Series, name: str) -> Floats:
+    """A copy of a normalised column that must hold numbers."""
+    if not (is_numeric(column) or types.is_bool_dtype(column.dtype)):
+        reject_unusable(column, name)
+        raise ValueError(
+            f"{name!r} must be numeric, but holds labels such as {column.iloc[0]!r}. "
+            "Convert it with pd.to_numeric or .astype(float)."
+        )
+    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def code_numeric(column: pd.Series, name: str) -> Floats:
+    """A complete, normalised outcome as finite floats."""
+    values = as_floats(column, name)
+    reject_infinite(values, name)
+    if len(values) > 1 and values.min() == values.max():
+        raise ValueError(
+            f"{name!r} is constant in the rows used, so there is nothing to explain. "
+            "Check the outcome and the subset."
+        )
+    return values
+
+
+def code_binary(column: pd.Series, name: str) -> tuple[Floats, list[str]]:
+    """A complete column of two values as 0 and 1, and the labels of those two.
+
+    Success is "yes" or "true" if the labels are such words, else the larger value or
+    the later category.
+    """
+    codes, levels = factorize(column)
+    if is_numeric(column):
+        reject_infinite(column.to_numpy(dtype=float), name)
+    labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in levels]
+    if len(labels) != 2:
+        raise ValueError(
+            f"{name!r} must take two values in the rows used, but takes {len(labels)}: "
+            f"{quoted(labels)}. Recode it as 0 and 1, with NaN where it is unknown."
+        )
+    if labels[0].lower() in _SUCCESS_WORDS and labels[1].lower() in _FAILURE_WORDS:
+        codes, labels = 1 - codes, labels[::-1]
+    return codes.astype(float), labels

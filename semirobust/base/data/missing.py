@@ -1,0 +1,93 @@
+"""The one row mask: which rows every role of a model can use."""
+
+import numpy as np
+
+from semirobust.base.data import columns
+from semirobust.base.data.factors import Value
+from semirobust.base.data.parts import Part
+from semirobust.base.exceptions import MissingValueError
+from semirobust.base.numerics import Bools
+
+
+def lacking_rows(part: Part, values: dict[str, Value]) -> Bools:
+    """The rows in which any of a part's factors is missing."""
+    flags = np.zeros(len(part.table), dtype=bool)
+    for name, factor in part.factors.items():
+        flags |= factor.missing(part.table, values[name])
+    return flags
+
+
+def complete_rows(
+    parts: dict[str, Part],
+    values: dict[str, dict[str, Value]],
+    missing: str,
+    wanted: Bools,
+) -> tuple[Bools, dict[str, int], list[str]]:
+    """The ``wanted`` rows that all roles can use, the counts lacking, and cautions."""
+    lacking: dict[str, Bools] = {}
+    gates: dict[str, tuple[Bools, Bools]] = {}
+    for key, part in parts.items():
+        for name, factor in part.factors.items():
+            flags = factor.missing(part.table, values[key][name]) & wanted
+            if gate := getattr(part.role, "observed_where", None):
+                if gate not in gates:
+                    gates[gate] = _observed(
+                        parts[gate], values[gate], name, flags, wanted
+                    )
+                flags = flags & gates[gate][0]
+            lacking[name] = lacking.get(name, False) | flags
+    dropped = {name: int(flags.sum()) for name, flags in lacking.items() if flags.any()}
+    kept = wanted & ~np.logical_or.reduce(list(lacking.values()))
+    listing = ", ".join(f"{name!r} ({count})" for name, count in dropped.items())
+    if dropped and missing != "drop":
+        raise MissingValueError(
+            f"Missing values in {listing}. Fill them in, or pass missing='drop'."
+        )
+    if not kept.any():
+        raise MissingValueError(
+            f"No row is complete: there are missing values in {listing}. Remove the "
+            "variables that are mostly missing."
+        )
+    cautions = [_uneven_loss(*sides, kept, lacking) for sides in gates.values()]
+    return kept, dropped, [text for text in cautions if text]
+
+
+def _uneven_loss(
+    selected: Bools, unselected: Bools, kept: Bools, lacking: dict[str, Bools]
+) -> str | None:
+    """A caution if dropping rows moves the selected share by more than chance."""
+    sides = selected, unselected
+    rates = [1 - kept[side].mean() for side in sides]
+    worse = sides[int(np.argmax(rates))]
+    culprit = max(lacking, key=lambda name: (lacking[name] & worse).sum())
+    if rates[1] == 1:
+        raise MissingValueError(
+            f"No unselected row is complete, mostly for lack of {culprit!r}. The "
+            "model needs it in unselected rows too: remove it, or fill it in."
+        )
+    known = selected | unselected
+    before, after = selected[known].mean(), selected[kept].mean()
+    noise = np.sqrt(before * (1 - before) * (1 / kept.sum() - 1 / known.sum()))
+    if abs(after - before) <= max(4 * noise, 0.02):
+        return None
+    return (
+        f"Dropping incomplete rows, mostly for lack of {culprit!r}, moved the selected "
+        f"share from {before:.1%} to {after:.1%}, which distorts the selection "
+        "equation. Remove that variable, or fill it in."
+    )
+
+
+def _observed(
+    part: Part, values: dict[str, Value], outcome: str, lacks: Bools, wanted: Bools
+) -> tuple[Bools, Bools]:
+    """The rows in which the binary response ``part`` is a success, and a failure."""
+    ((name, value),) = values.items()
+    known = wanted & ~lacking_rows(part, values)
+    success = np.zeros(len(known), dtype=bool)
+    success[known], labels = columns.code_binary(value.data[known], name)
+    if lacks[success].all():
+        raise MissingValueError(
+            f"{outcome!r} is missing wherever {name!r} is {labels[1]!r}, the value "
+            f"read as selected. Recode {name!r} so that 1 marks rows with an outcome."
+        )
+    return success, known & ~success

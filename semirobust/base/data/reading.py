@@ -1,0 +1,205 @@
+"""From a model's roles to a Sample."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semirobust.base.data import columns
+from semirobust.base.data.checks import check_design, check_rows
+from semirobust.base.data.design import Design, learn_design
+from semirobust.base.data.factors import Table, Value
+from semirobust.base.data.formula import parse_terms
+from semirobust.base.data.missing import complete_rows, lacking_rows
+from semirobust.base.data.parts import Part, make_part
+from semirobust.base.data.roles import (
+    Effects,
+    Labels,
+    Numbers,
+    Regressors,
+    Response,
+    Role,
+)
+from semirobust.base.data.sample import WEIGHTS, Identifiers, Rows, Sample
+from semirobust.base.data.sources import Context, Terms
+from semirobust.base.numerics import Bools, Floats
+from semirobust.base.options import check_choice, quoted
+
+
+def read_sample(
+    roles: Mapping[str, Role], *, missing: str, weights: Any = None
+) -> Sample:
+    """The rows that every role can use, as validated arrays.
+
+    A role of numbers, labels or effects that has no source is left out.
+    """
+    check_choice("missing", missing, ("drop", "raise", "none"))
+    context, labelled = _context(roles)
+    check_rows(len(context.positions), 1, "row")
+    table = Table(columns.take_positions(context.frame, context.positions))
+    roles = {**roles, WEIGHTS: Numbers(weights)}
+    made = {key: make_part(key, role, context, table) for key, role in roles.items()}
+    parts = {key: part for key, part in made.items() if part is not None}
+    wanted = _rows_with_weight(parts.get(WEIGHTS), len(table))
+    values = {
+        key: {n: f.evaluate(part.table, wanted) for n, f in part.factors.items()}
+        for key, part in parts.items()
+    }
+    kept, dropped, cautions = complete_rows(parts, values, missing, wanted)
+
+    frame = None if context.formula is None else context.frame.copy(deep=False)
+    positions = context.positions[kept]
+    sample = Sample(
+        nobs=len(positions),
+        n_dropped=len(kept) - len(positions),
+        dropped=dropped,
+        cautions=cautions,
+        designs={},
+        response_names={},
+        categories={},
+        formula=context.formula,
+        labelled=labelled,
+        stored=Rows({}, {}, pd.DataFrame(), positions, context.frame.index, frame),
+        n_weightless=int((~wanted).sum()),
+    )
+    variables: dict[str, pd.Series] = {}
+    for key, part in parts.items():
+        _add_role(sample, key, part, values[key], kept)
+        if key in sample.designs:
+            variables = part.table.take(kept, sample.designs[key].variables) | variables
+    # Floats go in as arrays, which spares pandas the matching of their indexes.
+    plain = {k: v.to_numpy() if v.dtype == float else v for k, v in variables.items()}
+    sample.rows.variables = pd.DataFrame(plain, pd.RangeIndex(sample.nobs), copy=False)
+    sample.freeze()
+    return sample
+
+
+def _context(roles: Mapping[str, Role]) -> tuple[Context, bool]:
+    """The table that the roles' sources refer to, and whether the user gave one."""
+    sources = [role.source for role in roles.values()]
+    if isinstance(sources[0], Terms):
+        return sources[0].context, True
+    given = next((s for s in sources if columns.is_labelled(s)), None)
+    length = len(columns.as_series(sources[0], next(iter(roles))))
+    frame = pd.DataFrame(index=pd.RangeIndex(length) if given is None else given.index)
+    labelled = given is not None or any(hasattr(s, "to_pandas") for s in sources)
+    return Context(frame, np.arange(len(frame)), {}, None), labelled
+
+
+def _rows_with_weight(part: Part | None, nobs: int) -> Bools:
+    """The rows whose weight is not zero; an error if any is unusable."""
+    if part is None:
+        return np.ones(nobs, dtype=bool)
+    (name,) = part.factors
+    weights = columns.as_floats(part.table[name], name)
+    columns.reject_infinite(weights, name)
+    if count := np.count_nonzero(weights < 0):
+        raise ValueError(
+            f"The weight {name!r} is negative in {count} of the rows. Correct those "
+            "values, or set them to 0 to drop the rows."
+        )
+    if not (weights > 0).any():
+        raise ValueError(f"The weight {name!r} is positive in no row. Correct it.")
+    return weights != 0
+
+
+def _add_role(
+    sample: Sample, key: str, part: Part, values: dict[str, Value], kept: Bools
+) -> None:
+    """Put the ``kept`` rows of one role into the sample."""
+    role, rows = part.role, sample.rows
+    usable = kept
+    if isinstance(role, Regressors) and role.observed_where:
+        usable = kept & ~lacking_rows(part, values)
+    for name, factor in part.factors.items():
+        if factor.transforms and not usable.all():
+            values[name] = factor.evaluate(part.table, usable)
+    if isinstance(role, Regressors):
+        sample.designs[key], matrix = _design(key, role, part, values, usable)
+        rows.arrays[key] = _spread(matrix, usable[kept])
+        if isinstance(role.source, Terms) and role.source.endogenous:
+            _check_endogenous(sample, role.source.endogenous)
+        return
+    found = {
+        name: columns.as_series(columns.take_rows(value.data, kept), name)
+        for name, value in values.items()
+    }
+    if isinstance(role, Effects):
+        for term in filter(None, part.terms):
+            effect = Identifiers.crossing({name: found[name] for name in term})
+            rows.labels[f"{key} {effect.name}"] = effect
+        return
+    ((name, column),) = found.items()
+    if isinstance(role, Labels):
+        rows.labels[key] = Identifiers(name, *columns.factorize(column))
+        return
+    sample.response_names[key] = name
+    if isinstance(role, Response):
+        rows.arrays[key] = _response(sample, key, role, column)
+        return
+    numbers = columns.as_floats(column, name)
+    if key == WEIGHTS:
+        numbers /= numbers.max()  # so that the mean cannot overflow
+        numbers /= numbers.mean()
+    rows.arrays[key] = numbers
+
+
+def _response(sample: Sample, key: str, role: Response, column: pd.Series) -> Floats:
+    name, gate = sample.response_names[key], role.observed_where
+    seen = sample[gate] == 1 if gate else np.ones(sample.nobs, dtype=bool)
+    column = columns.take_rows(column, seen)
+    if role.binary:
+        coded, sample.categories[key] = columns.code_binary(column, name)
+    else:
+        coded = columns.code_numeric(column, name)
+    return _spread(coded, seen)
+
+
+def _spread(values: Floats, rows: Bools) -> Floats:
+    """The values of some rows, with NaN in the others."""
+    if rows.all():
+        return values
+    spread = np.full((len(rows), *values.shape[1:]), np.nan)
+    spread[rows] = values
+    return spread
+
+
+def _design(
+    key: str, role: Regressors, part: Part, values: dict[str, Value], rows: Bools
+) -> tuple[Design, Floats]:
+    check_rows(int(rows.sum()), len(part.terms) + 1)
+    design = learn_design(
+        part.terms,
+        part.factors,
+        values,
+        rows,
+        part.table,
+        intercept=role.intercept,
+        sources=part.sources,
+    )
+    if not design.names:
+        raise ValueError(f"{key} needs at least one variable besides the intercept.")
+    if role.limit and len(design.names) > role.limit.most:
+        raise ValueError(role.limit.message.format(count=len(design.names)))
+    check_rows(int(rows.sum()), len(design.names) + 1 + (not role.intercept))
+    matrix = design.build(values, rows)
+    check_design(design, matrix, absorbed=not role.intercept)
+    return design, np.ascontiguousarray(matrix)
+
+
+def _check_endogenous(sample: Sample, declared: str) -> None:
+    """Raise if a term declared endogenous is a function of the instruments."""
+    factors = sample.designs["exog"].factors
+    exogenous = set(sample.designs["instruments"].variables)
+    for term in parse_terms(declared):
+        variables = {
+            v for code in term if code in factors for v in factors[code].variables
+        }
+        if variables and variables <= exogenous:
+            raise ValueError(
+                f"{':'.join(term)!r} is declared endogenous, but "
+                f"{quoted(sorted(variables))} also appears outside the bracket or "
+                "among its instruments, and so would instrument itself. Put every term "
+                "that uses it left of the bracket's '~', as in [d + d:x ~ z + z:x]."
+            )

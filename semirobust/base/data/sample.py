@@ -1,0 +1,183 @@
+"""The validated arrays that a model is fitted on."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semirobust.base.data.columns import (
+    align,
+    as_series,
+    factorize,
+    get_column,
+    is_labelled,
+    normalize,
+)
+from semirobust.base.data.design import Design
+from semirobust.base.exceptions import MissingValueError
+from semirobust.base.numerics import Floats, Ints
+from semirobust.base.state import record
+
+REMOVED = "The data were removed from these results. Fit the model again for this."
+WEIGHTS, ABSORB = "weights", "absorb"  # the roles that the base itself knows
+
+
+@record("identifiers")
+class Identifiers:
+    """Labels as codes 0, 1, ..., in the order of the sorted ``levels``."""
+
+    name: str
+    codes: Ints
+    levels: pd.Index
+
+    @classmethod
+    def crossing(cls, columns: Mapping[str, pd.Series]) -> "Identifiers":
+        """A label for each combination of the values of complete columns."""
+        codes, levels = zip(*map(factorize, columns.values()), strict=True)
+        if len(columns) == 1:
+            return cls(next(iter(columns)), codes[0], levels[0])
+        combined = codes[0]
+        for more, level in zip(codes[1:], levels[1:], strict=True):
+            _, first, combined = np.unique(
+                combined * len(level) + more, return_index=True, return_inverse=True
+            )
+        cells = pd.MultiIndex(list(levels), [own[first] for own in codes])
+        return cls(":".join(columns), combined, cells)
+
+
+@record("rows")
+class Rows:
+    """Everything in a sample that grows with the data.
+
+    ``variables`` has the rows used of each column that a design reads. ``positions``
+    places those rows in the user's data, whose index is ``source_index``.
+    """
+
+    arrays: dict[str, Floats]
+    labels: dict[str, Identifiers]
+    variables: pd.DataFrame
+    positions: Ints
+    source_index: pd.Index
+    # The user's other columns, for clusters named at fit time. They are not saved.
+    frame: pd.DataFrame | None = field(default=None, metadata={"saved": False})
+
+
+@record("sample")
+class Sample:
+    """One set of complete rows over every role.
+
+    ``sample[role]`` is the read-only, C-ordered float64 array of a response or design.
+
+    Attributes
+    ----------
+    designs : dict of str to Design
+        By role.
+    response_names : dict of str to str
+        The name of each response and column of numbers, by role.
+    categories : dict of str to list of str
+        The labels of failure and success of each binary response.
+    dropped : dict of str to int
+        The rows in which each variable was missing.
+    cautions : list of str
+        Doubts about the rows dropped, for every fit to warn of.
+    labelled : bool
+        Whether the user gave a table, and so gets pandas objects back.
+    n_weightless : int
+        How many of the rows dropped had a weight of zero.
+    """
+
+    nobs: int
+    n_dropped: int
+    dropped: dict[str, int]
+    cautions: list[str]
+    designs: dict[str, Design]
+    response_names: dict[str, str]
+    categories: dict[str, list[str]]
+    formula: str | None
+    labelled: bool
+    stored: Rows | None
+    n_weightless: int = 0
+
+    def __post_init__(self) -> None:
+        self.freeze()
+
+    def freeze(self) -> None:
+        """Make the arrays read-only."""
+        for array in self.stored.arrays.values() if self.stored else ():
+            array.flags.writeable = False
+
+    def __getitem__(self, role: str) -> Floats:
+        return self.rows.arrays[role]
+
+    @property
+    def rows(self) -> Rows:
+        """The data; a clear error once they are removed."""
+        if self.stored is None:
+            raise ValueError(REMOVED)
+        return self.stored
+
+    @property
+    def weighted(self) -> bool:
+        """Whether there are sampling weights."""
+        return WEIGHTS in self.response_names
+
+    @property
+    def weights(self) -> Floats | None:
+        """The sampling weights, all positive and of mean 1; None without any."""
+        return self[WEIGHTS] if self.weighted else None
+
+    @property
+    def absorbed(self) -> list[Identifiers]:
+        """The effects that the role "absorb" named."""
+        labels = self.rows.labels.items()
+        return [found for key, found in labels if key.startswith(f"{ABSORB} ")]
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows used."""
+        index, positions = self.rows.source_index, self.rows.positions
+        everything = np.array_equal(positions, np.arange(len(index)))
+        return index if everything else index[positions]
+
+    def without_data(self) -> "Sample":
+        """A copy that can still turn new data into matrices."""
+        designs = {k: d.without_data(self.nobs) for k, d in self.designs.items()}
+        return dataclasses.replace(self, designs=designs, stored=None)
+
+    def identifiers(self, source: Any, role: str) -> Identifiers:
+        """Labels given after the rows were chosen, matched to the rows used."""
+        column = self._match(source, role)
+        name = role if column.name is None else str(column.name)
+        codes, levels = factorize(normalize(column))
+        if count := int((codes < 0).sum()):
+            raise MissingValueError(
+                f"{name!r} is missing in {count} of the rows used. Fill it in, or drop "
+                "those rows before building the model."
+            )
+        return Identifiers(name, codes, levels)
+
+    def _match(self, source: Any, role: str) -> pd.Series:
+        rows = self.rows
+        if isinstance(source, str):
+            for known in rows.labels.values():
+                if known.name == source:
+                    return pd.Series(known.levels[known.codes], name=source)
+            if rows.frame is not None:
+                return (
+                    get_column(rows.frame, source).iloc[rows.positions].rename(source)
+                )
+            if source in rows.variables:
+                return rows.variables[source]
+            raise ValueError(
+                f"The model does not hold a column {source!r}, as it was built from "
+                f"arrays or loaded from a file. Pass {role} as a Series or array."
+            )
+        column = as_series(source, role)
+        by_label = is_labelled(source) and self.labelled
+        whole = len(column) == len(rows.source_index)
+        if whole and (not by_label or column.index.equals(rows.source_index)):
+            return column.iloc[rows.positions]
+        return align(column, self.index, role, by_label=by_label)

@@ -1,0 +1,1 @@
+"""Marginal effects of the selection models."""

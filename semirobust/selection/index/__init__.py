@@ -1,0 +1,1 @@
+"""BinarySelection and KleinSpady: linear indices under an unknown link."""

@@ -1,0 +1,152 @@
+"""The outcome's probability among rows nearly sure to be selected (D1, D3 and D4)."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.selection.index.smoothing import (
+    kernel_sums,
+    twicing_kernel,
+    twicing_sums,
+)
+
+_RAMP = 0.01  # b of D3
+
+
+class Neighbourhood(NamedTuple):
+    """The weights on the rows that estimate the probability at one index value."""
+
+    probability: float
+    rows: Ints
+    weights: Floats  # of all the copies of each row; they sum to one
+    n_effective: float
+    threshold: float | None = None
+    unselected: float = 0.0  # the share of the high-probability set
+
+
+def ramp(x: Floats) -> Floats:
+    """T of D3 with k = 2: zero up to x = 0, one from x = b, and smooth between."""
+    square = np.clip(x / _RAMP, 0, 1 - 1e-12) ** 2
+    return -np.expm1(-square / (1 - square))
+
+
+class LocalAverage:
+    """The kernel average of a label near a value of a standardised index."""
+
+    def __init__(
+        self, index: Floats, label: Bools, weight: Floats, bandwidth: float
+    ) -> None:
+        self.index, self.label, self.weight = index, label, weight
+        self.bandwidth = bandwidth
+
+    def near(self, point: float) -> Neighbourhood:
+        """The estimate at one point."""
+        return self._average(point, np.arange(len(self.index)), 1.0)
+
+    def _average(
+        self, point: float, rows: Ints, member: Floats | float
+    ) -> Neighbourhood:
+        kernel = np.exp(-0.5 * ((self.index[rows] - point) / self.bandwidth) ** 2)
+        copies = self.weight[rows]
+        # Far from every row the weights can be even and yet mean nothing, so their
+        # effective number is capped by their mass, as it is for evenly spread rows.
+        if (mass := 2 * copies @ (kernel * (member > 0))) < 1e-6:
+            return Neighbourhood(np.nan, rows[:0], kernel[:0], 0.0)
+        kernel *= member
+        kernel /= copies @ kernel
+        weights, count = copies * kernel, min(1 / (copies @ kernel**2), mass)
+        return Neighbourhood(float(weights @ self.label[rows]), rows, weights, count)
+
+    def slope(self, point: float, rows: Ints) -> float:
+        """The probability's derivative, from a local line."""
+        gap = self.index[rows] - point
+        kernel = self.weight[rows] * np.exp(-0.5 * (gap / self.bandwidth) ** 2)
+        gap -= kernel @ gap / kernel.sum()
+        spread = kernel @ gap**2 + 1e-3 * self.bandwidth**2
+        return float((kernel * gap) @ self.label[rows] / spread)
+
+
+class HighProbabilitySet(LocalAverage):
+    """The same average, over a set that is chosen anew for each point."""
+
+    def __init__(
+        self,
+        indices: Floats,
+        label: Bools,
+        selected: Bools,
+        weight: Floats,
+        bandwidth: float,
+        epsilon: float,
+    ) -> None:
+        super().__init__(np.ascontiguousarray(indices[:, 0]), label, weight, bandwidth)
+        self.selected, self.epsilon = selected, epsilon
+        self.nobs = nobs = weight.sum()
+        self.wide = nobs**-0.1
+
+        sums = twicing_sums(indices[:, 1], selected, weight, self.wide)
+        total = sums[:, 0] + sums[:, 1]
+        # With less than one neighbour, a ratio of signed sums is no probability.
+        self.has_neighbours = known = total > 1
+        missed = np.divide(sums[:, 0], total, out=np.ones(len(total)), where=known)
+        self.selection_probability = 1 - missed.clip(0, 1)
+        certainty = -np.log(missed.clip(1e-300, 1))
+
+        width = nobs**-0.2
+        sums = kernel_sums(indices[:, 1], selected, weight, width)
+        density = sums.sum(axis=1) / ((nobs - weight) * width * np.sqrt(2 * np.pi))
+        # For judging the set. Twicing overshoots; and the rows' own labels mislead,
+        # since leaving out an unselected row is what lifts it over the threshold.
+        self._unselected = (sums[:, 0] + weight * ~selected) / (
+            sums.sum(axis=1) + weight
+        )
+        least = weight @ density / nobs * nobs ** (-epsilon / 2) / np.log(nobs)
+        # Rows in order of certainty, so that every set is a leading run.
+        self.order = np.argsort(-certainty)
+        self._doubt = -certainty[self.order]
+        self._damping = special.expit(nobs**0.2 * (density - least))[self.order]
+        self._index, self._weight = self.index[self.order], weight[self.order]
+        self._mass = np.append(0, np.cumsum(self._weight * self._damping))
+
+    def _edge(self, cut: float) -> tuple[int, int, Floats]:
+        """Where the ramp starts and ends among the ordered rows, and S along it."""
+        start, end = self._doubt.searchsorted([-cut - _RAMP, -cut])
+        height = ramp(-self._doubt[start:end] - cut)
+        return start, end, self._damping[start:end] * height
+
+    def _excess(self, a: float, kernel: Floats, squares: Floats, total: float) -> float:
+        """The moment condition of D4, cleared of its denominator."""
+        start, end, member = self._edge(a * np.log(self.nobs))
+        mass = self._mass[start] + self._weight[start:end] @ member
+        square = squares[start] + kernel[start:end] @ member**2
+        scale = total * self.bandwidth * self.nobs ** (self.epsilon - 1 - 2 * a)
+        return scale * mass**2 - square if mass else -1.0
+
+    def exponent(self, point: float) -> float:
+        """The â of D4, at which squared bias is just below variance."""
+        kernel = self._weight * twicing_kernel((self._index - point) / self.wide)
+        sums = kernel, np.append(0, np.cumsum(kernel * self._damping**2)), kernel.sum()
+        grid = np.linspace(self.epsilon / 2, 0.4 - self.epsilon, 17)
+        if sums[-1] <= 1:  # no neighbours: the condition means nothing
+            return grid[-1]
+        if self._excess(grid[0], *sums) <= 0:
+            return grid[0]
+        # The condition can hold more than once. The first root has the largest set.
+        for low, high in itertools.pairwise(grid):
+            if self._excess(high, *sums) <= 0:
+                return optimize.brentq(self._excess, low, high, sums, xtol=1e-10)
+        return grid[-1]
+
+    def near(self, point: float) -> Neighbourhood:
+        """The estimate of D1 at one point."""
+        cut = self.exponent(point) * np.log(self.nobs)
+        start, end, edge = self._edge(cut)
+        rows, member = self.order[:end], np.append(self._damping[:start], edge)
+        chosen, mass = self.selected[rows], self._weight[:end] * member
+        unselected = np.exp(-cut)
+        if mass.any():
+            unselected = mass @ self._unselected[rows] / mass.sum()
+        found = self._average(point, rows[chosen], member[chosen])
+        return found._replace(threshold=-np.expm1(-cut), unselected=unselected)

@@ -1,0 +1,1 @@
+"""Selection models with normal errors."""
