@@ -1,0 +1,223 @@
+"""Least squares on the dummies of any number of factors, without building them.
+
+Write D for the dummies of the factor with most levels, E for those of all the others,
+and W for the weights. D'WD is diagonal, so D is removed exactly, by subtracting means.
+The effects b of the other factors then solve
+
+    (E'WE - C'(D'WD)⁻¹C) b = E'W v,      C = D'WE,
+
+where v has had its means subtracted. This reduced system has one row for each level of
+E. A small one is solved directly, and a large one by conjugate gradients.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from semirobust.base.numerics import Bools, Floats, Ints
+
+# Up to this many levels outside the largest factor, an eigendecomposition of the
+# reduced system takes a few milliseconds, and gives its exact rank.
+_DIRECT_LEVELS = 300
+# An eigenvalue of the reduced system, scaled to lie between 0 and 1, counts as zero
+# below this. Rounding leaves about 1e-14; a chain of 300 levels has about 1e-5.
+_ZERO = 1e-11
+# Conjugate gradients stop when the error is this share of a column's length.
+_TOLERANCE = 1e-11
+# What rounding leaves of a column that the largest factor absorbs, as a share of it.
+_ROUNDING = 1e-14
+
+
+def _dummies(codes: Sequence[Ints], sizes: Sequence[int]) -> sparse.csr_array:
+    """The dummies of some factors, side by side."""
+    offsets = np.cumsum([0, *sizes])
+    columns = np.column_stack(
+        [own + offset for own, offset in zip(codes, offsets[:-1], strict=True)]
+    ).ravel()
+    starts = np.arange(0, len(columns) + 1, len(codes))
+    return sparse.csr_array(
+        (np.ones(len(columns)), columns, starts), shape=(len(codes[0]), offsets[-1])
+    )
+
+
+def _reciprocal(values: Floats, floor: Floats | float = 0.0) -> Floats:
+    """1 / values, and 0 where they do not exceed the floor."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > floor)
+
+
+def _column_products(left: Floats, right: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->j", left, right))
+
+
+class Absorber:
+    """Weighted many-way demeaning.
+
+    Parameters
+    ----------
+    codes : list of arrays
+        For each factor, the level of every row, as 0, 1, ...
+    weights : array, optional
+        Non-negative. A row of weight zero has no say in the effects, but still gets
+        a finite residual, which means something only where `determined` is true.
+    """
+
+    def __init__(self, codes: Sequence[Ints], weights: Floats | None = None) -> None:
+        self.codes = list(codes)
+        self.weights = weights
+        self.sizes = [int(own.max()) + 1 for own in self.codes]
+        self._largest = int(np.argmax(self.sizes))
+        self._others = [j for j in range(len(self.codes)) if j != self._largest]
+        self._totals = [np.bincount(own, weights).astype(float) for own in self.codes]
+        self._inverse_totals = _reciprocal(self._totals[self._largest])[:, None]
+        self._first, self._first_sums = self._operators([self._largest])
+        if self._others:
+            self._rest, self._rest_sums = self._operators(self._others)
+            self._rest_totals = np.concatenate([self._totals[j] for j in self._others])
+            self._crossed = (self._first_sums @ self._rest).tocsr()
+            self._rest_products = (
+                self._rest_sums @ self._rest
+                if self._others[1:]
+                else sparse.diags_array(self._rest_totals)
+            ).tocsr()
+
+    def _operators(self, ways: list[int]) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """The dummies D of some factors, and D'W, which sums by level."""
+        dummies = _dummies([self.codes[j] for j in ways], [self.sizes[j] for j in ways])
+        if self.weights is None:
+            return dummies, dummies.T
+        entries = np.repeat(np.asarray(self.weights, dtype=float), len(ways))
+        layout = (entries, dummies.indices, dummies.indptr)
+        return dummies, sparse.csr_array(layout, shape=dummies.shape).T
+
+    def residuals(self, values: Floats) -> Floats:
+        """``values``, a vector or a matrix of n rows, less their fitted effects."""
+        return self._project(values)[0].reshape(values.shape)
+
+    def effects(self, values: Floats) -> list[Floats]:
+        """For each factor, the fitted effect of each level on ``values``.
+
+        Only their sums over the factors are unique. They include the constant.
+        """
+        _, first, rest = self._project(values)
+        ends = np.cumsum([self.sizes[j] for j in self._others])
+        effects = np.split(rest, ends)[:-1]
+        effects.insert(self._largest, first)
+        return [own.reshape(-1, *values.shape[1:]) for own in effects]
+
+    def _project(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """The residuals, the effects of the largest factor, and those of the rest."""
+        columns = np.asarray(values, dtype=float).reshape(len(values), -1)
+        # Without its origin a constant is exactly zero, and a date keeps its digits.
+        origin = columns[0 if self.weights is None else np.argmax(self.weights)]
+        within = np.subtract(columns, origin, order="C")
+        means = self._inverse_totals * (self._first_sums @ within)
+        within -= self._first @ means
+        if not self._others:
+            return within, means + origin, np.empty((0, columns.shape[1]))
+        sums = self._rest_sums @ within
+        if self._is_small:
+            basis = self._inverse_root
+            rest = basis @ (basis.T @ sums)
+        else:
+            weighted = (
+                within if self.weights is None else within * self.weights[:, None]
+            )
+            left = _column_products(weighted, within)
+            removed = self._totals[self._largest] @ means**2
+            rest = self._iterate(sums, _TOLERANCE**2 * left + _ROUNDING**2 * removed)
+        overlap = self._inverse_totals * (self._crossed @ rest)
+        within -= self._rest @ rest
+        within += self._first @ overlap
+        return within, means - overlap + origin, rest
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self._rest_totals) <= _DIRECT_LEVELS
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        """B of full column rank, where BB' inverts the reduced system."""
+        means = sparse.diags_array(self._inverse_totals[:, 0]) @ self._crossed
+        system = (self._rest_products - self._crossed.T @ means).toarray()
+        scaling = np.sqrt(_reciprocal(self._rest_totals))
+        roots, vectors = np.linalg.eigh(system * np.outer(scaling, scaling))
+        real = roots > _ZERO
+        return np.asarray(scaling[:, None] * vectors[:, real] / np.sqrt(roots[real]))
+
+    def _iterate(self, sums: Floats, allowed: Floats) -> Floats:
+        """Conjugate gradients on all columns at once, scaled by the diagonal.
+
+        A column stops when its squared scaled residual is within ``allowed``. SciPy's
+        solver takes one column, and so would read the matrix once for each.
+        """
+        crossed, inverse_totals = self._crossed, self._inverse_totals
+        diagonal = self._rest_totals - crossed.power(2).T @ inverse_totals[:, 0]
+        scaling = _reciprocal(diagonal, _ZERO * self._rest_totals)[:, None]
+        solution, residual = np.zeros_like(sums), sums.copy()
+        direction = scaling * residual
+        error = _column_products(residual, direction)
+        # Exact arithmetic would need one step a level at most.
+        for _ in range(20 * len(sums)):
+            if not (active := error > allowed).any():
+                return solution
+            overlap = inverse_totals * (crossed @ direction)
+            image = self._rest_products @ direction - crossed.T @ overlap
+            step = active * error * _reciprocal(_column_products(direction, image))
+            solution += step * direction
+            residual -= step * image
+            scaled = scaling * residual
+            previous, error = error, _column_products(residual, scaled)
+            direction = scaled + error * _reciprocal(previous) * direction
+        raise np.linalg.LinAlgError(
+            "The absorbed effects could not be solved for. Absorb fewer factors, or "
+            "use weights that differ less in size."
+        )
+
+    @cached_property
+    def _components(self) -> dict[tuple[int, int], tuple[Ints, Ints]]:
+        """For each pair of factors, the connected set that each level belongs to."""
+        used = slice(None) if self.weights is None else self.weights > 0
+        found = {}
+        for i, j in itertools.combinations(range(len(self.codes)), 2):
+            ends = self.codes[i][used], self.codes[j][used] + self.sizes[i]
+            nodes = self.sizes[i] + self.sizes[j]
+            links = np.ones(len(ends[0]), dtype=bool)
+            graph = sparse.coo_array((links, ends), shape=(nodes, nodes))
+            labels = csgraph.connected_components(graph, directed=False)[1]
+            found[i, j] = labels[: self.sizes[i]], labels[self.sizes[i] :]
+        return found
+
+    @cached_property
+    def rank(self) -> int:
+        """The degrees of freedom that the effects take, the constant included.
+
+        It is exact for one or two factors, and for more if all but the largest have
+        300 levels in all or fewer. Otherwise it counts the redundancies between pairs
+        of factors only, and so may be too high, which is the safe side.
+        """
+        present = [totals > 0 for totals in self._totals]
+        if not self._others:
+            return int(present[0].sum())
+        if self._is_small:
+            return int(present[self._largest].sum()) + self._inverse_root.shape[1]
+        redundant = [0] * len(self.codes)
+        for (_, j), (_, labels) in self._components.items():
+            redundant[j] = max(redundant[j], len(np.unique(labels[present[j]])))
+        return int(sum(own.sum() for own in present)) - sum(redundant)
+
+    def determined(self, codes: Sequence[Ints] | None = None) -> Bools:
+        """For which rows the rows of positive weight fix the sum of the effects.
+
+        Each of the row's levels must have weight, and each two must be connected.
+        With three factors or more that is necessary, but may not be enough.
+        ``codes`` gives other rows than the absorber's own.
+        """
+        codes = self.codes if codes is None else codes
+        known = (self._totals[0] > 0)[codes[0]]
+        for (i, j), (left, right) in self._components.items():
+            known &= left[codes[i]] == right[codes[j]]
+        return np.asarray(known)
