@@ -21,19 +21,32 @@ RESPONSES = {"exog": "endog", "exog_select": "selection"}
 # A regressor counts as continuous from this many distinct values: years of schooling
 # do, and the number of children does not.
 CONTINUOUS_VALUES = 10
+# A regressor is named as part of a combination from this share of the largest part.
+_MATTERS = 0.05
 
 
 def roles(
-    *sources: Any, intercept: bool, limit: ColumnLimit | None = None
+    *sources: Any,
+    intercept: bool,
+    limit: ColumnLimit | None = None,
+    binary: bool = True,
+    partial: bool = False,
 ) -> dict[str, Role]:
-    """Roles for (endog, exog), or for (endog, exog, selection, exog_select)."""
+    """Roles for (endog, exog), or for (endog, exog, selection, exog_select).
+
+    ``binary`` describes the outcome. With ``partial`` its regressors may be missing in
+    the unselected rows.
+    """
     found: dict[str, Role] = {}
     if len(sources) == 4:
         if sources[2] is None:
             raise TypeError("selection must be an array that marks the selected rows.")
         found["selection"] = Response(sources[2], binary=True)
-    found["endog"] = Response(sources[0], True, "selection" if found else None)
-    found["exog"] = Regressors(sources[1], intercept, limit=limit)
+    gate = "selection" if found else None
+    found["endog"] = Response(sources[0], binary, gate)
+    found["exog"] = Regressors(
+        sources[1], intercept, observed_where=gate if partial else None, limit=limit
+    )
     if len(sources) == 4:
         found["exog_select"] = Regressors(sources[3], intercept, "z", limit=limit)
     return found
@@ -48,13 +61,24 @@ def parameter_names(sample: Sample) -> list[tuple[str, str]]:
     ]
 
 
-def observed(sample: Sample, role: str) -> tuple[Bools, Floats]:
-    """An equation's label and regressors, in the rows where the label is seen."""
-    label, exog = sample[RESPONSES[role]], sample[role]
+def observed_values(sample: Sample, role: str) -> tuple[Floats, Floats]:
+    """An equation's response and regressors, in the rows where the response is seen."""
+    response, exog = sample[RESPONSES[role]], sample[role]
     if role == "exog" and "exog_select" in sample.designs:
         seen = np.flatnonzero(sample["selection"] == 1)
-        label, exog = label.take(seen), exog.take(seen, axis=0)
-    return label == 1, exog
+        return response.take(seen), exog.take(seen, axis=0)
+    return response, exog
+
+
+def observed(sample: Sample, role: str) -> tuple[Bools, Floats]:
+    """The same for a binary response, which is given as a mask."""
+    response, exog = observed_values(sample, role)
+    return response == 1, exog
+
+
+def row_weights(sample: Sample) -> Floats:
+    """The sampling weights, or ones."""
+    return np.ones(sample.nobs) if sample.weights is None else sample.weights
 
 
 def continuous_columns(exog: Floats) -> Bools:
@@ -80,6 +104,16 @@ def check_equations(sample: Sample, least_rows: int, *, absorbed: bool) -> None:
             check_design(design, exog, absorbed=absorbed, where=where)
 
 
+def check_not_binary(sample: Sample) -> None:
+    """Raise if an outcome that should be continuous takes only two values."""
+    values = sample["endog"][sample["selection"] == 1]
+    if ((values == values.min()) | (values == values.max())).all():
+        raise ValueError(
+            f"{sample.response_names['endog']!r} takes only two values in the selected "
+            "rows. Use HeckProbit or BinarySelection for a binary outcome."
+        )
+
+
 def check_separation(sample: Sample, lenient: bool = False) -> list[str]:
     """Raise if one column or factor level predicts a label without error.
 
@@ -88,6 +122,8 @@ def check_separation(sample: Sample, lenient: bool = False) -> list[str]:
     """
     tolerated = []
     for role, design in sample.designs.items():
+        if RESPONSES[role] not in sample.categories:  # a continuous outcome
+            continue
         label, exog = observed(sample, role)
         columns, names = _with_reference_levels(design, exog)
         for j in separating_columns(label, columns):
@@ -127,8 +163,9 @@ def perfect_prediction(sample: Sample, role: str, names: list[str]) -> Exception
 
 def perfect_prediction_along(sample: Sample, role: str, slopes: Floats) -> Exception:
     """The same for a combination of the regressors, naming those that matter in it."""
-    size, names = np.abs(slopes) * sample[role].std(axis=0), sample.designs[role].names
-    chosen = [names[j] for j in np.flatnonzero(size > 0.05 * size.max())]
+    size = np.abs(slopes) * np.nanstd(sample[role], axis=0)
+    names = sample.designs[role].names
+    chosen = [names[j] for j in np.flatnonzero(size > _MATTERS * size.max())]
     return perfect_prediction(sample, role, chosen)
 
 
@@ -151,8 +188,15 @@ def warn_if_weakly_excluded(
 
 def describe_shares(sample: Sample, report: Report) -> None:
     """Put the shares selected and successful at the head of the summary."""
-    label = observed(sample, "exog")[0]
     if "exog_select" in sample.designs:
+        count = np.count_nonzero(sample["selection"])
         report.fact("Selection variable", sample.response_names["selection"])
-        report.fact("Selected", f"{len(label)} ({len(label) / sample.nobs:.1%})")
-    report.fact("Successes", f"{label.sum()} ({label.mean():.1%})")
+        report.fact("Selected", f"{count} ({count / sample.nobs:.1%})")
+        if lacking := np.count_nonzero(np.isnan(sample["exog"][:, 0])):
+            report.note(
+                f"{lacking} unselected rows lack a regressor of the outcome. They "
+                "count in the selection equation, and have no predicted outcome."
+            )
+    if "endog" in sample.categories:
+        label = observed(sample, "exog")[0]
+        report.fact("Successes", f"{label.sum()} ({label.mean():.1%})")

@@ -1,16 +1,18 @@
-"""The results of HeckProbit."""
+"""The results of the normal selection models."""
 
 import numpy as np
 from scipy import special
 
 from semirobust.base.inference import HypothesisTest
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.report import Report
+from semirobust.base.results import Results
 from semirobust.selection.effects.results import BinaryResults
 
 
-class HeckProbitResults(BinaryResults):
-    """The results of :class:`HeckProbit`."""
+class NormalResults(Results):
+    """What the results of HeckProbit and Heckman share."""
 
     @property
     def aic(self) -> float:
@@ -22,34 +24,84 @@ class HeckProbitResults(BinaryResults):
         """Schwarz's information criterion."""
         return float(np.log(self.nobs) * len(self.params) - 2 * self.llf)
 
+    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> Floats:
+        """Confidence limits for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"normal", "symmetric", "percentile"}
+            "normal" uses the standard errors, and makes the interval for ``rho`` on
+            the scale of atanh(rho), which keeps it within ±1. "symmetric" treats
+            ``rho`` like the others. "percentile" uses the bootstrap draws.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper limit of each parameter.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
+        >>> model = sr.HeckProbit.from_formula("y ~ x1", data, selection="s ~ x2 + x3")
+        >>> bool(model.fit().conf_int().loc["rho"].abs().max() < 1)
+        True
+        """
+        check_choice("method", method, ("normal", "symmetric", "percentile"))
+        plain = "normal" if method == "symmetric" else method
+        limits = np.array(super().conf_int(alpha, method=plain))
+        # Fits in the older saved formats lack this entry, and keep their summaries.
+        if method == "normal" and self._estimate.extras.get("bounded_interval"):
+            rho = self.params[-1]
+            limits[-1] = np.tanh(np.arctanh(rho) + (limits[-1] - rho) / (1 - rho**2))
+        return limits
+
     def test_rho(self, method: str | None = None) -> HypothesisTest:
         """Test that the errors are uncorrelated, so that selection can be ignored.
 
         Parameters
         ----------
         method : {"lr", "wald"}, optional
-            The likelihood ratio against two separate probits, which assumes
-            independent rows; or a Wald test of atanh(rho) with the fit's covariance.
-            The default is "lr" for a "nonrobust" fit and "wald" for the others.
+            The likelihood ratio against the two equations fitted apart, which assumes
+            independent, unweighted rows; or a Wald test, with the fit's covariance, of
+            atanh(rho) or of the two-step estimator's ``mills``. The default is "lr"
+            for a "nonrobust" fit by maximum likelihood, and "wald" for the others.
 
         Returns
         -------
         HypothesisTest
             With ``statistic``, ``pvalue`` and ``summary()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
+        >>> model = sr.HeckProbit.from_formula("y ~ x1", data, selection="s ~ x2 + x3")
+        >>> model.fit().test_rho().distribution
+        'chi2(1)'
         """
+        likelihood = self._estimate.llf is not None
         if method is None:
-            method = "lr" if self.cov_type == "nonrobust" else "wald"
+            method = "lr" if likelihood and self.cov_type == "nonrobust" else "wald"
         check_choice("method", method, ("lr", "wald"))
-        report, rho = Report(), float(self.params[-1])
-        report.fact("rho", rho)
-        if method == "lr":
-            statistic = max(
-                2 * (self.llf - self._estimate.extras["llf_independent"]), 0
-            )
-        else:
-            error = np.sqrt(self._covariance.matrix[-1, -1]) / (1 - rho**2)
-            statistic = (np.arctanh(rho) / error) ** 2
+        report, last = Report(), float(self.params[-1])
+        report.fact(self.model.exog_names[-1], last)
+        if method == "wald":
+            z = last / self.bse[-1]
+            if likelihood:
+                z = np.arctanh(last) * (1 - last**2) / self.bse[-1]
+            statistic = z**2
             report.fact("Covariance Type", self.cov_type)
+        elif likelihood and not self.model._sample.weighted:
+            gain = self.llf - self._estimate.extras["llf_independent"]
+            statistic = max(2 * gain, 0)
+        else:
+            raise ValueError(
+                "The likelihood-ratio test needs an unweighted fit by maximum "
+                "likelihood. Use method='wald'."
+            )
         return HypothesisTest(
             title=f"{'Likelihood-Ratio' if method == 'lr' else 'Wald'} Test of rho = 0",
             null="the errors of the two equations are independent.",
@@ -58,3 +110,7 @@ class HeckProbitResults(BinaryResults):
             distribution="chi2(1)",
             _report=report,
         )
+
+
+class HeckProbitResults(NormalResults, BinaryResults):
+    """The results of :class:`HeckProbit`."""
