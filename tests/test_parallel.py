@@ -3,6 +3,11 @@
 import functools
 import os
 import signal
+import subprocess
+import sys
+import textwrap
+import threading
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -105,3 +110,52 @@ def test_an_interrupt_ends_a_bootstrap_and_restores_the_threads(case, monkeypatc
     finally:
         signal.signal(signal.SIGINT, handler)
     assert_array_equal(threads_in_use(None), before)
+
+
+def in_new_process(script):
+    """What a script prints on two threads, in a process that it may fork."""
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    root = Path(__file__).parent.parent
+    return subprocess.check_output(
+        command, env=environment, cwd=root, text=True
+    ).split()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and OpenMP")
+def test_threads_after_a_fork_under_a_limit_and_after_two_fits_at_once():
+    shown = in_new_process("""
+        import concurrent.futures, multiprocessing, threadpoolctl
+        from semirobust.base.threads import thread_count
+        from tests.models import CASES, standard_data
+
+        def fit(place, n_jobs=2):
+            model = CASES[place].from_formula(standard_data())
+            return model.fit(cov_type="sandwich", n_jobs=n_jobs).params.tolist()
+
+        def blas():
+            pools = threadpoolctl.threadpool_info()
+            return [pool["num_threads"] for pool in pools if pool["user_api"] == "blas"]
+
+        before, places = blas(), range(len(CASES))
+        here = [fit(place) for place in places]
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.map_async(fit, places).get(300) == here)
+        with concurrent.futures.ThreadPoolExecutor(2) as pool:
+            print(list(pool.map(fit, places)) == here, blas() == before)
+        with threadpoolctl.threadpool_limits(1):
+            print(thread_count())
+        print(thread_count())
+    """)
+    assert shown == ["True", "True", "True", "1", "2"]
+
+
+def test_draws_that_release_the_gil_use_threads_by_default():
+    def refit(counts):
+        return np.array([threading.current_thread() is threading.main_thread(), 1.0])
+
+    refit.releases_gil, plan = True, Resampling(1, 5, None)
+    for n_jobs, on_main in (None, 0), (1, 1):
+        with limit_threads(n_jobs or 2):
+            used = run_bootstrap(refit, plan, 2, reps=9, n_jobs=n_jobs, progress=False)
+        assert (used.params[:, 0] == on_main).all()

@@ -9,13 +9,18 @@ from tqdm import tqdm
 
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.state import record
-from semirobust.base.threads import limit_threads
+from semirobust.base.threads import limit_threads, thread_count
 
 Refit = Callable[[Ints], Floats | None]
-"""From how often each unit is drawn to the estimate; None if the draw fails."""
+"""From how often each unit is drawn to the estimate; None if the draw fails.
 
+One whose attribute ``releases_gil`` is true has its draws run on threads by default.
+"""
+
+# Enough batches to even out slow draws and move the progress bar, and few enough that
+# sending the data with each costs little.
 _BATCHES_PER_WORKER = 8
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # a bootstrap shorter than this shows no bar
 
 
 @record("resampling")
@@ -65,13 +70,16 @@ def _estimates(
     refit: Refit, plan: Resampling, reps: int, n_jobs: int | None
 ) -> Iterator[Floats | None]:
     """Each draw's estimate in order, from this process or joblib's active backend."""
+    prefer = "threads" if getattr(refit, "releases_gil", False) else None
+    if prefer and n_jobs is None and joblib.effective_n_jobs(None) == 1:
+        n_jobs = thread_count()
     workers = joblib.effective_n_jobs(n_jobs)
     if workers == 1:
         return (_run_draw(refit, plan, draw) for draw in range(reps))
     try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
     except ValueError:  # a backend that returns results only at the end
-        parallel = joblib.Parallel(n_jobs=n_jobs)
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer)
     size = -(-reps // (_BATCHES_PER_WORKER * workers))
     batches = (range(reps)[start : start + size] for start in range(0, reps, size))
     task = joblib.delayed(_run_batch)

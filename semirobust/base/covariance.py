@@ -6,28 +6,37 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from semirobust.base import sandwich
 from semirobust.base.bootstrap import Draws, Resampling, run_bootstrap
+from semirobust.base.data.columns import column_sources
+from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.exceptions import (
     BootstrapWarning,
     HessianInversionWarning,
     InferenceWarning,
 )
-from semirobust.base.numerics import Floats, Ints, sum_by
+from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.report import Report
 from semirobust.base.state import record
 
-DEFAULT_REPS = 499
+DEFAULT_REPS = 499  # gives a standard error to about 3%
+# With fewer clusters, the sandwich's 5% tests commonly reject 10% of the time or more.
 FEW_CLUSTERS = 20
+# The draws that fail are the extreme ones; past this share, their loss shows.
 TOLERATED_FAILURES = 0.02
 # Draws are wild if their deviation is this many times what their quartiles imply.
 WILD_RATIO = 2.0
+# With fewer draws, their quartiles are too noisy to judge that by.
+_DRAWS_FOR_QUARTILES = 90
 
 _KEYWORDS = {
     "nonrobust": (),
     "sandwich": (),
-    "cluster": ("groups",),
+    "HC1": (),
+    "cluster": ("groups", "use_correction"),
+    "HAC": ("maxlags", "kernel", "use_correction"),
     "bootstrap": ("groups", "reps", "progress", "scale"),
 }
 
@@ -38,6 +47,8 @@ class Covariance:
 
     ``options`` are the ``cov_kwds`` other than ``groups``. ``clusters`` codes each
     unit's cluster, and ``n_independent`` counts the clusters or panel units, if any.
+    With two ways of clustering, ``second_clusters`` has the second, and the count is
+    the smaller one. ``factor`` corrects a sandwich for the parameters estimated.
     """
 
     kind: str
@@ -47,12 +58,29 @@ class Covariance:
     report: Report
     matrix: Floats
     draws: Draws | None = None
+    second_clusters: Ints | None = None
+    factor: float = 1.0
 
     def of_influence(self, influence: Floats) -> Floats:
         """The covariance of a statistic whose error is the sum of these units' rows."""
-        if self.clusters is not None:
-            influence = sum_by(self.clusters, influence, int(self.clusters.max()) + 1)
-        return influence.T @ influence
+        options, first, second = self.options, self.clusters, self.second_clusters
+        corrected = options.get("use_correction", False)
+        if self.kind == "HAC":
+            matrix = sandwich.over_lags(
+                influence, options["maxlags"], options["kernel"]
+            )
+        elif first is None:
+            matrix = influence.T @ influence
+        elif second is None:
+            matrix = sandwich.clustered(influence, first, corrected)
+        else:
+            matrix = sandwich.two_way(influence, first, second, corrected)
+        return self.factor * matrix
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The options that the model's own formulas take, such as a bandwidth."""
+        return {k: v for k, v in self.options.items() if k not in _KEYWORDS[self.kind]}
 
     def of_draws(self, values: Floats) -> Floats:
         """The covariance of a statistic from its value (a row) in each draw."""
@@ -77,50 +105,105 @@ def request(
     model: Estimator, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
 ) -> Covariance:
     """Check the user's choice before any fitting; the matrix is left as NaN."""
-    offered = model._cov_types
-    if model._sample.weighted:
+    kind = _checked_kind(model, cov_type)
+    options = _checked_options(model, kind, dict(cov_kwds or {}))
+    groups, units = options.pop("groups", None), model._units
+    count = None if units is None else len(units.levels)
+    unknown_yet = np.full((len(model.exog_names),) * 2, np.nan)
+    covariance = Covariance(kind, options, None, count, Report(), unknown_yet)
+    if groups is not None:
+        _add_clusters(covariance, model, groups)
+    elif kind == "cluster" and count is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': 'a column'}.")
+    elif kind == "cluster" and options.get("use_correction"):
+        covariance.clusters = np.arange(count)
+    if kind == "HAC":
+        covariance.report.fact("Lags", f"{options['maxlags']} ({options['kernel']})")
+    if kind == "HC1" or options.get("use_correction"):
+        n, k = count or model.nobs, model.nobs - model.df_resid
+        if n <= k:
+            raise ValueError(
+                f"The small-sample correction needs more units ({n}) than parameters "
+                f"({k}). Use cov_type='sandwich'."
+            )
+        covariance.factor = (n - (kind == "cluster")) / (n - k)
+        if kind != "HC1":
+            covariance.report.fact("Small-sample factor", "applied")
+    return covariance
+
+
+def _checked_kind(model: Estimator, cov_type: str | None) -> str:
+    offered = list(model._cov_types)
+    if model._sample.weighted and "nonrobust" in offered:
         if cov_type == "nonrobust":
             raise ValueError(
                 "With sampling weights the model-based covariance is not valid. Use "
                 "cov_type='sandwich', or 'cluster' for the sampling units."
             )
-        offered = tuple(kind for kind in offered if kind != "nonrobust")
+        offered.remove("nonrobust")
+    if "sandwich" in offered:
+        # A panel's sandwich already allows any correlation within a unit.
+        offered += ["HC1", "HAC"] if model._units is None else ["HC1"]
     kind = offered[0] if cov_type is None else cov_type
-    kind = "sandwich" if kind == "HC0" else kind
+    kind = {"HC0": "sandwich", "hac": "HAC"}.get(str(kind), kind)
     check_choice(f"cov_type for {type(model).__name__}", kind, offered)
-    options = dict(cov_kwds or {})
+    return kind
+
+
+def _checked_options(
+    model: Estimator, kind: str, options: dict[str, Any]
+) -> dict[str, Any]:
     valid = _KEYWORDS[kind] + (() if kind == "bootstrap" else model._cov_options)
     if unknown := [name for name in options if name not in valid]:
         raise ValueError(
             f"cov_type={kind!r} does not take {quoted(unknown)} in cov_kwds. "
             f"It takes {quoted(valid) or 'nothing'}."
         )
+    check_choice("use_correction", options.get("use_correction", False), (True, False))
     if kind == "bootstrap":
         options["reps"] = check_integer("reps", options.get("reps", DEFAULT_REPS), 2)
         scale = options.setdefault("scale", model._bootstrap_scale)
         check_choice("scale", scale, ("moment", "interquantile"))
         check_choice("progress", options.get("progress"), (None, True, False))
+    if kind == "HAC":
+        if (lags := options.get("maxlags")) is None:
+            lags = sandwich.default_lags(model.nobs)
+        options["maxlags"] = check_integer("maxlags", lags, 0, model.nobs - 1)
+        kernel = options.setdefault("kernel", "bartlett")
+        check_choice("kernel", kernel, sandwich.LAG_KERNELS)
+    return options
 
-    report, units, clusters = Report(), model._units, None
-    count = None if units is None else len(units.levels)
-    if (groups := options.pop("groups", None)) is not None:
-        found = model._sample.identifiers(groups, "groups")
-        clusters, count = found.codes, len(found.levels)
-        if units is not None:
-            clusters = np.zeros(len(units.levels), dtype=np.intp)
-            clusters[units.codes] = found.codes
-            if (clusters[units.codes] != found.codes).any():
-                raise ValueError(
-                    f"{found.name!r} changes within a unit of {units.name!r}. Cluster "
-                    "on a variable that is the same in all of a unit's rows."
-                )
-        if count < 2:
-            raise ValueError(f"{found.name!r} is constant, so it makes one cluster.")
-        report.fact("Clusters", f"{count} ({found.name})")
-    elif kind == "cluster" and units is None:
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': 'a column'}.")
-    unknown_yet = np.full((len(model.exog_names),) * 2, np.nan)
-    return Covariance(kind, options, clusters, count, report, unknown_yet)
+
+def _add_clusters(covariance: Covariance, model: Estimator, groups: Any) -> None:
+    ways = [model._sample.identifiers(way, "groups") for way in column_sources(groups)]
+    if not 1 <= len(ways) <= 2:
+        raise ValueError(f"groups must be one column or two; got {len(ways)}.")
+    if len(ways) == 2 and covariance.kind == "bootstrap":
+        raise ValueError(
+            "The bootstrap resamples clusters of one kind. For two, use "
+            "cov_type='cluster'."
+        )
+    codes = [_cluster_of_each_unit(way, model._units) for way in ways]
+    covariance.clusters = codes[0]
+    covariance.second_clusters = codes[1] if len(ways) == 2 else None
+    covariance.n_independent = min(len(way.levels) for way in ways)
+    for label, way in zip(("Clusters", "Second clusters"), ways, strict=False):
+        covariance.report.fact(label, f"{len(way.levels)} ({way.name})")
+
+
+def _cluster_of_each_unit(clusters: Identifiers, units: Identifiers | None) -> Ints:
+    if len(clusters.levels) < 2:
+        raise ValueError(f"{clusters.name!r} is constant, so it makes one cluster.")
+    if units is None:
+        return clusters.codes
+    codes = np.zeros(len(units.levels), dtype=np.intp)
+    codes[units.codes] = clusters.codes
+    if (codes[units.codes] != clusters.codes).any():
+        raise ValueError(
+            f"{clusters.name!r} changes within a unit of {units.name!r}. Cluster on a "
+            "variable that is the same in all of a unit's rows."
+        )
+    return codes
 
 
 def compute(
@@ -131,7 +214,7 @@ def compute(
     n_jobs: int | None,
 ) -> None:
     """Fill in the matrix that ``request`` left."""
-    report, options = covariance.report, covariance.options
+    report, options = covariance.report, covariance.model_options
     if covariance.kind == "bootstrap":
         _bootstrap(covariance, model, estimate, rng, n_jobs)
     elif covariance.kind == "nonrobust":
@@ -147,12 +230,23 @@ def compute(
             f"With only {count} independent groups the standard errors are likely too "
             "small. use_t=True helps, but does not cure it.",
         )
-    usable = np.diag(covariance.matrix) > 0
-    if not (usable.all() or report.explained or estimate.report.explained):
-        names = [n for n, ok in zip(model.exog_names, usable, strict=True) if not ok]
+    variances, names = np.diag(covariance.matrix), np.array(model.exog_names)
+    subtracts = covariance.second_clusters is not None or covariance.kind == "HAC"
+    if subtracts and (negative := variances < 0).any():
+        covariance.matrix[negative] = covariance.matrix[:, negative] = np.nan
+        cure = (
+            "Use kernel='bartlett'." if covariance.kind == "HAC" else "Cluster one way."
+        )
         report.warn(
             HessianInversionWarning,
-            f"The data give no usable standard error for {quoted(names)}.",
+            f"This covariance gives {quoted(names[negative])} a negative variance, and "
+            f"so no standard error. {cure}",
+        )
+    usable = variances > 0
+    if not (usable.all() or report.explained or estimate.report.explained):
+        report.warn(
+            HessianInversionWarning,
+            f"The data give no usable standard error for {quoted(names[~usable])}.",
         )
 
 
@@ -183,7 +277,7 @@ def _bootstrap(
     report.fact("Bootstrap draws", f"{reps} ({failed} failed)")
     if covariance.options["scale"] != "moment":
         report.fact("Bootstrap scale", covariance.options["scale"])
-    elif len(draws.params) >= 90:  # with fewer, the quartiles are too noisy to judge by
+    elif len(draws.params) >= _DRAWS_FOR_QUARTILES:
         typical = np.diag(_interquantile_covariance(draws.params))
         wild = (np.diag(covariance.matrix) > WILD_RATIO**2 * typical) & (typical > 0)
         if wild.any():

@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.linalg import null_space
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from semirobust.base.numerics import is_positive_definite
 from semirobust.base.options import quoted
+
+# A correlation matrix with an eigenvalue below this is singular but for rounding, as
+# with fewer clusters than slopes.
+_SINGULAR = 1e-13
 
 
 def _listing_names(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,6 +43,36 @@ class HypothesisTests(LikelihoodModelResults):
 
     t_test = _listing_names(LikelihoodModelResults.t_test)
     wald_test = _listing_names(LikelihoodModelResults.wald_test)
+
+    @functools.cached_property
+    def _slope_test(self) -> tuple[float, float]:
+        design = self.model._sample.designs["exog"]
+        names, rows = self.model.exog_names, np.eye(len(self.params))
+        slopes = [name for j, name in enumerate(design.names) if j != design.constant]
+        restrictions = rows[np.isin(names, slopes)]
+        if design.implicit_constant is not None and len(restrictions) == len(slopes):
+            restrictions = null_space(design.implicit_constant[None]).T @ restrictions
+        used = restrictions.any(axis=0)  # the others may lack a standard error
+        restrictions, cov = restrictions[:, used], self.cov_params()[np.ix_(used, used)]
+        effects = restrictions @ self.params[used]
+        cov = restrictions @ cov @ restrictions.T
+        if not (len(effects) and is_positive_definite(cov, _SINGULAR)):
+            return np.nan, np.nan
+        errors = np.sqrt(np.diag(cov))
+        scores = effects / errors
+        wald = scores @ np.linalg.solve(cov / np.outer(errors, errors), scores)
+        df = len(effects), getattr(self, "df_resid_inference", self.df_resid)
+        return float(wald / df[0]), float(stats.f.sf(wald / df[0], *df))
+
+    @property
+    def fvalue(self) -> float:
+        """Wald's F for all the outcome equation's slopes; NaN if it is undefined."""
+        return self._slope_test[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of ``fvalue``."""
+        return self._slope_test[1]
 
     def wald_test_terms(
         self,

@@ -19,6 +19,12 @@ def closing_notes(*reports: Report) -> list[str]:
     return notes + [f"Warning: {w}" for report in reports for w in report.warnings]
 
 
+def critical_value(alpha: float, df: float | None) -> float:
+    """The two-sided one of Student's t, or of the normal if ``df`` is None."""
+    tail = check_number("alpha", alpha, 0, 1) / 2
+    return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
+
+
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class HypothesisTest:
     """The outcome of a test.
@@ -88,8 +94,7 @@ class MarginalEffects:
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """The lower and upper confidence limits, one row for each effect."""
-        tail = check_number("alpha", alpha, 0, 1) / 2
-        q = stats.norm.isf(tail) if self._df is None else stats.t.isf(tail, self._df)
+        q = critical_value(alpha, self._df)
         return self.margeff[:, None] + np.outer(self.margeff_se, [-q, q])
 
     def _columns(self, alpha: float) -> list[Floats]:

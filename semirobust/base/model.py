@@ -146,12 +146,13 @@ class Model(Estimator):
 
         Parameters
         ----------
-        cov_type : {"sandwich", "cluster", "bootstrap", "nonrobust"}, optional
+        cov_type : {"sandwich", "HC1", "cluster", "HAC", "bootstrap", "nonrobust"}
             The model's page gives its default. "HC0" is the same as "sandwich".
         cov_kwds : dict, optional
-            ``groups`` (a column name, Series or array) for "cluster" and
-            "bootstrap"; ``reps``, ``progress`` and ``scale`` ("moment" or
-            "interquantile") for "bootstrap"; and any that the model lists.
+            ``groups`` (a column name, Series or array) for "bootstrap" and "cluster",
+            which also takes a list of two; ``maxlags`` and ``kernel`` for "HAC";
+            ``use_correction`` for "cluster" and "HAC"; ``reps``, ``progress`` and
+            ``scale`` for "bootstrap"; and any that the model lists.
         start_params : array_like, optional
             Where to start the search.
         rng : int or Generator, optional
@@ -230,6 +231,29 @@ class Model(Estimator):
             )
         return params
 
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, for the models that have one."""
+        raise self._no_likelihood("loglike")
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of ``loglike``."""
+        raise self._no_likelihood("score")
+
+    def hessian(self, params: Any) -> Floats:
+        """The Hessian of ``loglike``."""
+        raise self._no_likelihood("hessian")
+
+    def information(self, params: Any) -> Floats:
+        """The observed information: minus the Hessian of ``loglike``."""
+        return -self.hessian(params)
+
+    def _no_likelihood(self, name: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"{type(self).__name__} maximises no likelihood, so it has no {name}. Use "
+            "model.objective(params) for what it minimises, and the results' "
+            "cov_params() for their precision."
+        )
+
     def initialize(self) -> None:
         """Nothing to do: statsmodels calls this from its constructor."""
 
@@ -252,7 +276,7 @@ class Model(Estimator):
         data.ynames, data.xnames = sample.response_names["endog"], names
         data.param_names = names
         data.const_idx = design.constant
-        self.k_constant = data.k_constant = int(design.constant is not None)
+        self.k_constant = data.k_constant = int(design.has_constant)
         if not sample.stored:
             self.endog = self.exog = data.endog = data.exog = None
         elif sample.rows.frame is not None:
@@ -262,7 +286,7 @@ class Model(Estimator):
         self._named_terms = parameters
         self.nobs = sample.nobs
         self.df_model = len(names) - sum(
-            d.constant is not None for d in sample.designs.values()
+            d.has_constant for d in sample.designs.values()
         )
         self.df_resid = sample.nobs - len(names) - self._absorbed_rank
 

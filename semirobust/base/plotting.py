@@ -5,6 +5,11 @@ from typing import Any
 import numpy as np
 
 
+def literal(name: object) -> str:
+    """A name for matplotlib, which would read its dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
 def figure_and_axes(ax: Any, panels: int = 1) -> tuple[Any, list[Any]]:
     """The figure and ``panels`` axes: the user's ``ax``, or new ones side by side."""
     if ax is not None:

@@ -73,9 +73,13 @@ class Matrices(Mapping[str, Floats]):
             raise ValueError(f"{role} must have the columns {quoted(design.names)}.")
         return matrix
 
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the rows, if they have any; known once a matrix is built."""
+        if not self.is_new and self._sample.labelled:
+            return self._sample.index
+        return self._index
+
     def label(self, values: Floats) -> Any:
         """Predictions as a Series on the data's index, if the data had one."""
-        index = self._index
-        if not self.is_new and self._sample.labelled:
-            index = self._sample.index
-        return values if index is None else pd.Series(values, index)
+        return values if self.index is None else pd.Series(values, self.index)

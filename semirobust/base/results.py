@@ -8,17 +8,25 @@ import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.iolib.summary2 import summary_params
 
 from semirobust.base import covariance, state
 from semirobust.base.covariance import Covariance
-from semirobust.base.data.sample import REMOVED
+from semirobust.base.data.sample import REMOVED, WEIGHTS
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
 from semirobust.base.inference import closing_notes
+from semirobust.base.intervals import Prediction, delta_errors
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_choice, check_number, streams
 from semirobust.base.prediction import Matrices
-from semirobust.base.summary import Summary, estimates_table, facts_table, number
+from semirobust.base.summary import (
+    FrameSummary,
+    Summary,
+    estimates_table,
+    facts_table,
+    number,
+)
 from semirobust.base.threads import limit_threads
 
 
@@ -46,7 +54,8 @@ class Results(HypothesisTests):
     def __init__(
         self, model: Estimator, estimate: Estimate, cov: Covariance, use_t: bool
     ) -> None:
-        super().__init__(model, estimate.params.copy(), cov.matrix, estimate.scale)
+        normalized = cov.matrix / (estimate.scale or np.nan)
+        super().__init__(model, estimate.params.copy(), normalized, estimate.scale)
         self._estimate, self._covariance = estimate, cov
         self.cov_params_default = cov.matrix
         self.cov_type, self.cov_kwds, self.use_t = cov.kind, dict(cov.options), use_t
@@ -116,6 +125,59 @@ class Results(HypothesisTests):
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
         """Override where a prediction needs more of the fit than ``params``."""
         return self.model._predict(params, matrices, **options)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, **options: Any
+    ) -> Prediction:
+        """Predictions with standard errors that allow for every estimated part.
+
+        Parameters
+        ----------
+        exog, transform, **options
+            As for ``predict``.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.get_prediction({"x": [0, 1]}).conf_int().shape
+        (2, 2)
+        """
+        matrices = Matrices(self.model._sample, exog, transform, options)
+        with limit_threads(None):
+            predicted = self._predict(self.params, matrices, **options)
+            errors = self._prediction_errors(matrices, **options)
+        return Prediction(
+            predicted,
+            errors,
+            row_labels=matrices.index,
+            df=self._df,
+            error_variance=self._error_variance(**options),
+            bounds=self._prediction_range(**options),
+            binary="endog" in self.model._sample.categories,
+        )
+
+    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+        """Override where a prediction has estimated parts outside ``params``."""
+        return delta_errors(
+            lambda params: self._predict(params, matrices, **options),
+            self.params,
+            self._covariance.matrix,
+        )
+
+    def _error_variance(self, **options: Any) -> float | None:
+        """The variance of a new outcome around its prediction, if it is estimated."""
+        return None
+
+    def _prediction_range(self, **options: Any) -> tuple[float, float]:
+        """The values that a prediction can take."""
+        return -np.inf, np.inf
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> Floats:
         """Confidence limits for the parameters.
@@ -188,24 +250,7 @@ class Results(HypothesisTests):
         Summary
             Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        model, sample = self.model, self.model._sample
-        fit, cov = self._estimate.report, self._covariance.report
-        names = model.exog_names if xname is None else xname
-        if len(names) != len(self.params):
-            raise ValueError(f"xname must have {len(self.params)} names.")
-        facts = [
-            ("Dep. Variable", yname or model.endog_names),
-            ("Model", type(model).__name__),
-            ("No. Observations", str(self.nobs)),
-            ("Rows dropped", str(sample.n_dropped)),
-            ("Converged", str(self.converged)),
-            ("Objective", number(self.objective))
-            if self._estimate.llf is None
-            else (model._likelihood_label, f"{self.llf:.3f}"),
-            ("Covariance Type", self.cov_type),
-            *cov.facts,
-            *fit.facts,
-        ]
+        names = self._shown_names(xname)
         columns = [self.params, self.bse, self.tvalues, self.pvalues]
         estimates = estimates_table(
             names,
@@ -213,8 +258,75 @@ class Results(HypothesisTests):
             label="coef",
             use_t=self.use_t,
             alpha=alpha,
-            fixed=fit.fixed,
+            fixed=self._estimate.report.fixed,
         )
+        head = facts_table(title or self.model._title, self._facts(yname))
+        return Summary([head, estimates], self._notes())
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> FrameSummary:
+        """The summary in statsmodels' second form, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for ``summary``.
+        float_format : str
+            How to print the estimates.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            ``tables[1]`` holds the estimates.
+        """
+        found, names = FrameSummary(), self._shown_names(xname)
+        found.add_dict({f"{label}:": value for label, value in self._facts(yname)})
+        estimates = summary_params(self, xname=names, alpha=alpha, use_t=self.use_t)
+        found.add_df(estimates, float_format=float_format)
+        found.add_title(title or self.model._title)
+        for name, value, remark, _ in self._estimate.report.fixed:
+            shown = "" if value is None else f" = {number(value)}"
+            found.add_text(f"{name}{shown} ({remark}).")
+        for note in self._notes():
+            found.add_text(note)
+        return found
+
+    def _shown_names(self, xname: Sequence[str] | None) -> list[str]:
+        names = list(self.model.exog_names if xname is None else xname)
+        if len(names) != len(self.params):
+            raise ValueError(f"xname must have {len(self.params)} names.")
+        return names
+
+    def _facts(self, yname: str | None) -> list[tuple[str, str]]:
+        """The head of a summary."""
+        model, sample = self.model, self.model._sample
+        weights = (
+            [("Weights", sample.response_names[WEIGHTS])] if sample.weighted else []
+        )
+        return [
+            ("Dep. Variable", yname or model.endog_names),
+            ("Model", type(model).__name__),
+            ("No. Observations", str(self.nobs)),
+            ("Rows dropped", str(sample.n_dropped)),
+            *weights,
+            ("Converged", str(self.converged)),
+            ("Objective", number(self.objective))
+            if self._estimate.llf is None
+            else (model._likelihood_label, f"{self.llf:.3f}"),
+            ("Covariance Type", self.cov_type),
+            *self._covariance.report.facts,
+            *self._estimate.report.facts,
+        ]
+
+    def _notes(self) -> list[str]:
+        """The sentences below a summary."""
+        sample = self.model._sample
         notes = [
             f"Success in {sample.response_names[role]} is {yes}; failure is {no}."
             for role, (no, yes) in sample.categories.items()
@@ -222,8 +334,9 @@ class Results(HypothesisTests):
         if sample.dropped:
             listing = ", ".join(f"{n} ({rows})" for n, rows in sample.dropped.items())
             notes.append(f"Rows were dropped for missing values in {listing}.")
-        head = facts_table(title or model._title, facts)
-        return Summary([head, estimates], notes + closing_notes(fit, cov))
+        if sample.n_weightless:
+            notes.append(f"Rows dropped for a weight of zero: {sample.n_weightless}.")
+        return notes + closing_notes(self._estimate.report, self._covariance.report)
 
     def to_marginaleffects(self, **options: Any) -> Any:
         """These results as a model that the marginaleffects package accepts.
@@ -252,7 +365,7 @@ class Results(HypothesisTests):
         The summary, tests on the parameters and predictions for new data still work.
         The model object that was fitted keeps its data.
         """
-        cov = dataclasses.replace(self._covariance, clusters=None)
+        cov = dataclasses.replace(self._covariance, clusters=None, second_clusters=None)
         if cov.draws is not None:
             plan = dataclasses.replace(cov.draws.plan, clusters=None)
             cov.draws = dataclasses.replace(cov.draws, plan=plan)

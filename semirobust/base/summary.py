@@ -1,13 +1,16 @@
 """Summary tables, as text, HTML and LaTeX."""
 
+import csv
 import html
+import io
+import re
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
-from statsmodels.iolib import summary, table
+from statsmodels.iolib import summary, summary2, table
 
 from semirobust.base.numerics import Floats
 
@@ -20,13 +23,29 @@ _LATEX = str.maketrans(
 )
 
 
+# A spreadsheet runs a cell that starts with one of these signs, unless it is a number.
+_SPREADSHEET_FORMULA = re.compile(r"(?!-(inf|\d[\d.]*(e[-+]?\d+)?)$)[-=+@]")
+
+
+def _as_csv(rows: Sequence[Sequence[str]]) -> str:
+    """Quoted CSV, with an apostrophe before any text that would run as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    for row in rows:
+        cells = [cell.strip() for cell in row]
+        writer.writerow(
+            [f"'{c}" if _SPREADSHEET_FORMULA.match(c) else c for c in cells]
+        )
+    return text.getvalue()
+
+
 def number(value: float) -> str:
     """Four decimals, or four significant digits where that would hide the value."""
     plain = value == 0 or 0.01 <= abs(value) < 1e5 or not np.isfinite(value)
     return f"{value:.4f}" if plain else f"{value:#.4g}"
 
 
-class Table(table.SimpleTable):
+class TextTable(table.SimpleTable):
     """Rows of text in which names stay text, whatever signs they hold."""
 
     def __init__(
@@ -67,6 +86,10 @@ class Table(table.SimpleTable):
         title = [self.title.center(width).rstrip()] if self.title else []
         return "\n".join([*title, "=" * width, *lines, "=" * width])
 
+    def as_csv(self, **_: Any) -> str:
+        """The table as CSV."""
+        return _as_csv([[self.title], *self._rows] if self.title else self._rows)
+
     def as_html(self, **_: Any) -> str:
         """The table as HTML."""
         lines = ['<table class="simpletable">']
@@ -96,7 +119,7 @@ class Table(table.SimpleTable):
 class Summary(summary.Summary):
     """Tables followed by notes."""
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = list(tables)
         self.extra_txt = "\n".join(notes) or None
@@ -112,6 +135,11 @@ class Summary(summary.Summary):
         notes = [textwrap.fill(n, width, subsequent_indent="  ") for n in self._notes()]
         return "\n".join([text.replace(f"{rule}\n{rule}", rule), *notes])
 
+    def as_csv(self) -> str:
+        """The summary as CSV, with a row for each note."""
+        tables = "".join(part.as_csv() for part in self.tables)
+        return tables + _as_csv([[note] for note in self._notes()])
+
     def as_html(self) -> str:
         """The summary as HTML."""
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
@@ -123,13 +151,43 @@ class Summary(summary.Summary):
         return "\n\n".join([*(part.as_latex_tabular() for part in self.tables), *notes])
 
 
-def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> Table:
+class FrameSummary(summary2.Summary):
+    """statsmodels' summary of DataFrames, in whose HTML and LaTeX names stay text."""
+
+    def _as_summary(self) -> Summary:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            shown = frame.map(
+                lambda v, s=settings: (
+                    s["float_format"] % v if isinstance(v, float) else v
+                )
+            )
+            shown = shown.reset_index(names="") if settings["index"] else shown
+            headers = list(map(str, shown.columns)) if settings["header"] else None
+            rows = shown.astype(str).to_numpy().tolist()
+            aligns = "l" + "r" * (shown.shape[1] - 1)
+            tables.append(
+                TextTable(rows, aligns, headers, "" if tables else self.title)
+            )
+        return Summary(tables, self.extra_txt)
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        return self._as_summary().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        """The summary as LaTeX; it needs the booktabs package."""
+        text = self._as_summary().as_latex()
+        return rf"\label{{{label}}}" + "\n" + text if label else text
+
+
+def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> TextTable:
     """``label: value`` entries, down one column and then down a second."""
     cells = [(f"{label}:", value) for label, value in facts]
     half = (len(cells) + 1) // 2
     pairs = zip_longest(cells[:half], cells[half:], fillvalue=("", ""))
     rows = [(*left, right[0] and f" {right[0]}", right[1]) for left, right in pairs]
-    return Table(rows, "lrlr", title=title)
+    return TextTable(rows, "lrlr", title=title)
 
 
 def estimates_table(
@@ -141,7 +199,7 @@ def estimates_table(
     alpha: float,
     fixed: Sequence[tuple[str, float | None, str, int]] = (),
     title: str = "",
-) -> Table:
+) -> TextTable:
     """Rows from ``columns``: estimate, error, statistic, p-value, lower and upper."""
     rows = [
         [name, number(value), number(se), f"{z:.3f}", f"{p:.3f}", *map(number, bounds)]
@@ -154,4 +212,6 @@ def estimates_table(
         rows.insert(before, [name, shown, f"({remark})", "", "", "", ""])
     z = "t" if use_t else "z"
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Table(rows, "lrrrrrr", ["", label, "std err", z, f"P>|{z}|", *bounds], title)
+    return TextTable(
+        rows, "lrrrrrr", ["", label, "std err", z, f"P>|{z}|", *bounds], title
+    )

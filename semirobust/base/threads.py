@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_BLOCK_ROWS = 16_384
+_BLOCK_ROWS = 16_384  # enough work to repay handing it to a thread
 _LIMIT: ContextVar[int | None] = ContextVar("semirobust_threads", default=None)
 _SERIAL = ContextVar("semirobust_serial_blas", default=False)
 
@@ -25,18 +25,37 @@ def _cores() -> int:
     return joblib.cpu_count()
 
 
-def thread_count() -> int:
-    """Threads for a kernel called now: ``n_jobs``, OMP_NUM_THREADS, or every core."""
-    limit = _LIMIT.get()
-    if limit is not None:
-        return limit
-    setting = os.environ.get("OMP_NUM_THREADS", "")
-    return max(int(setting), 1) if setting.isdigit() else _cores()
-
-
 @functools.cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+# GNU OpenMP's threads do not survive a fork, and a child that asks for them waits for
+# ever. So a forked worker runs its kernels on one thread.
+_forked = False
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def thread_count() -> int:
+    """Threads for a kernel called now.
+
+    That is ``n_jobs`` if it was given. Otherwise it is OMP_NUM_THREADS or every core,
+    within any ``threadpoolctl.threadpool_limits`` in force.
+    """
+    if _forked:
+        return 1
+    if (limit := _LIMIT.get()) is not None:
+        return limit
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    wanted = max(int(setting), 1) if setting.isdigit() else _cores()
+    pools = _controller().lib_controllers
+    return min([wanted, *(p.num_threads for p in pools if p.user_api == "openmp")])
 
 
 @contextmanager

@@ -15,8 +15,8 @@ from semirobust.base.report import Report
 from semirobust.base.results import Results
 
 
-def least_squares(y, x, counts):
-    root = np.sqrt(counts)
+def least_squares(y, x, weights, counts=1):
+    root = np.sqrt(weights * counts)
     params, _, rank, _ = np.linalg.lstsq(x * root[:, None], y * root, rcond=None)
     return params if rank == x.shape[1] else None
 
@@ -30,36 +30,37 @@ class ToyResults(Results):
 class Toy(Model):
     _title = "Toy Regression Results"
     _results_class = ToyResults
+    _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
 
-    def __init__(self, endog, exog=None, *, ddof=0, missing="drop"):
+    def __init__(self, endog, exog=None, *, ddof=0, weights=None, missing="drop"):
         roles = {"endog": Response(endog), "exog": Regressors(exog)}
-        super().__init__(read_sample(roles, missing=missing), ddof=ddof)
+        sample = read_sample(roles, missing=missing, weights=weights)
+        super().__init__(sample, ddof=ddof)
 
     @property
-    def _cov_types(self):
-        return ("nonrobust", "sandwich", "cluster", "bootstrap")
-
-    @functools.cached_property
-    def _bread(self):
-        return np.linalg.inv(self._sample["exog"].T @ self._sample["exog"])
+    def _arrays(self):
+        sample = self._sample
+        weights = sample.weights if sample.weighted else np.ones(self.nobs)
+        return sample["endog"], sample["exog"], weights
 
     def _objective(self, params):
-        return np.sum((self._sample["endog"] - self._sample["exog"] @ params) ** 2)
+        y, x, weights = self._arrays
+        return weights @ (y - x @ params) ** 2
 
     def _estimate(self, start, rng):
-        y, x = self._sample["endog"], self._sample["exog"]
-        params = least_squares(y, x, np.ones(len(y)))
-        report = Report()
-        report.fact("Mean outcome", y.mean())
+        y, x, weights = self._arrays
+        params = least_squares(y, x, weights)
+        extras = {"bread": np.linalg.inv(x.T * weights @ x)}
         rows = {"resid": y - x @ params}
-        return Estimate(params, self._objective(params), True, report, rows=rows)
+        return Estimate(params, self._objective(params), True, Report(), extras, rows)
 
     def _influence(self, estimate, report):
-        return estimate.rows["resid"][:, None] * self._sample["exog"] @ self._bread
+        _, x, weights = self._arrays
+        return (weights * estimate.rows["resid"] * x.T).T @ estimate.extras["bread"]
 
     def _model_covariance(self, estimate, report):
-        return estimate.objective / (self.nobs - self._options["ddof"]) * self._bread
+        variance = estimate.objective / (self.nobs - self._options["ddof"])
+        return variance * estimate.extras["bread"]
 
     def _refit(self, estimate):
-        sample = self._sample
-        return functools.partial(least_squares, sample["endog"], sample["exog"])
+        return functools.partial(least_squares, *self._arrays)

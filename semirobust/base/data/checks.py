@@ -90,6 +90,15 @@ def check_design(
     )
 
 
+@serial_blas
+def constant_mix(matrix: Floats) -> Floats | None:
+    """The coefficients with which columns of full rank add up to one, if they can."""
+    factor = triangular_factor(np.column_stack([matrix, np.ones(len(matrix))]))
+    if abs(factor[-1, -1]) > _COLLINEAR * np.sqrt(len(matrix)):
+        return None
+    return linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1])
+
+
 def outside_span(basis: Floats, columns: Floats) -> Bools:
     """Which columns are not collinear with the columns of ``basis`` and a constant."""
     both = np.vstack([basis.T, columns.T])

@@ -46,6 +46,9 @@ class Design:
         The position of the intercept, if the matrix holds one.
     sources : list of str or None
         For a design made from an array, that array's columns.
+    implicit_constant : ndarray or None
+        Without an intercept, the mix of columns that is 1 in every row, if there is
+        one, as with a full set of dummies.
     """
 
     names: list[str]
@@ -55,12 +58,18 @@ class Design:
     factors: dict[str, Factor]
     blocks: list[Block]
     sources: list[str] | None
+    implicit_constant: Floats | None = None
 
     @property
     def variables(self) -> list[str]:
         """The columns of the data that the design reads, in the order written."""
         used = (name for factor in self.factors.values() for name in factor.variables)
         return list(dict.fromkeys(used))
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the matrix holds an intercept, or columns that add up to one."""
+        return self.constant is not None or self.implicit_constant is not None
 
     @property
     def rowwise(self) -> bool:

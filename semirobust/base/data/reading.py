@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data import columns
-from semirobust.base.data.checks import check_design, check_rows
+from semirobust.base.data.checks import check_design, check_rows, constant_mix
 from semirobust.base.data.design import Design, learn_design
 from semirobust.base.data.factors import Table, Value
 from semirobust.base.data.formula import parse_terms
@@ -185,6 +185,8 @@ def _design(
     check_rows(int(rows.sum()), len(design.names) + 1 + (not role.intercept))
     matrix = design.build(values, rows)
     check_design(design, matrix, absorbed=not role.intercept)
+    if role.intercept and design.constant is None:
+        design.implicit_constant = constant_mix(matrix)
     return design, np.ascontiguousarray(matrix)
 
 
