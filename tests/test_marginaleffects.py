@@ -3,6 +3,7 @@
 import marginaleffects as me
 import numpy as np
 import pytest
+from marginaleffects.datagrid import datagrid
 from numpy.testing import assert_allclose
 
 import semirobust as sr
@@ -36,6 +37,80 @@ def test_slopes_pass_through_transforms_and_categories(frame):
         test = results.t_test(weights.astype(float))
         assert_allclose(found[key]["estimate"], test.effect, rtol=1e-5)
         assert_allclose(found[key]["std_error"], test.sd, rtol=2e-3)
+
+
+@pytest.fixture
+def coded(frame):
+    """A fit with factors coded 1 to 4 and by halves, and variables of usual size."""
+    frame = frame.assign(y=frame.y / 1e5, x=frame.x / 1e4, k=frame.period + 1)
+    frame = frame.assign(h=frame.unit % 3 / 2, w=1.0 + frame.unit % 5)
+    formula = "y ~ x * C(k) + C(h) + g + flag + C(age // 20) + I(x**2)"
+    return frame, Toy.from_formula(formula, frame, weights="w").fit()
+
+
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("k", [1, 2]),
+        ("k", [4, 2]),
+        ("h", [0.5, 1]),
+        ("g", ["b", "c"]),
+        ("age", [25, 45]),
+    ],
+)
+def test_comparisons_are_differences_of_predictions(coded, name, values, given):
+    frame, results = coded
+    frame = frame[frame.k == 3] if given else frame
+    low, high = (results.predict(frame.assign(**{name: v})) for v in values)
+    options = {"variables": {name: values}, "newdata": frame if given else None}
+    model = results.to_marginaleffects()
+    assert_allclose(me.comparisons(model, **options)["estimate"], high - low)
+    found = me.avg_comparisons(model, wts="w", **options)
+    assert_allclose(found["estimate"], np.average(high - low, weights=frame.w))
+
+
+def test_predictions_by_level_on_grids_and_under_hypotheses(coded):
+    frame, results = coded
+    model, predicted = results.to_marginaleffects(), results.predict(frame)
+    found = me.predictions(model, newdata=frame[5:9])
+    assert_allclose(found["estimate"], predicted[5:9])
+    assert_allclose(found["std_error"], results.get_prediction(frame[5:9]).se, 1e-4)
+    by_level = me.avg_predictions(model, by="k").sort("k")
+    assert_allclose(by_level["estimate"], predicted.groupby(frame.k).mean())
+    moved = me.avg_predictions(model, variables={"k": [2, 4]}, by="k").sort("k")
+    expected = [results.predict(frame.assign(k=k)).mean() for k in (2, 4)]
+    assert_allclose(moved["estimate"], expected)
+    for grid in (datagrid(model=model, k=[2, 3]), "mean", "median"):
+        found = me.predictions(model, newdata=grid)
+        assert_allclose(found["estimate"], results.predict(found.to_pandas()))
+    difference = me.hypotheses(model, "b1 - b2 = 0")
+    assert_allclose(difference["estimate"], -np.diff(results.params.iloc[1:3]))
+
+
+def test_slopes_are_derivatives_of_predictions(coded):
+    frame, results = coded
+    up, down = (results.predict(frame.assign(x=frame.x + h)) for h in (1e-4, -1e-4))
+    found = me.slopes(results.to_marginaleffects(), variables="x")
+    assert_allclose(found["estimate"], (up - down) / 2e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("which", ["outcome", "selection", "conditional", "joint"])
+def test_unselected_rows_count(frame, which):
+    frame.loc[frame.index[frame.s == 0][:9], "x"] = np.nan
+    model = sr.HeckProbit.from_formula("seen ~ x + age", frame, selection="s ~ z + age")
+    results = model.fit()
+    adapted = results.to_marginaleffects(which=which)
+    for rows in (None, frame):
+        found = me.avg_predictions(adapted, newdata=rows)["estimate"]
+        assert_allclose(found, results.predict(rows, which=which).mean())
+
+
+def test_a_variable_that_a_term_can_do_without_drops_no_row(frame):
+    results = Toy.from_formula("y ~ age + np.where(s == 1, seen, 0)", frame).fit()
+    for rows in (None, frame):
+        found = me.predictions(results.to_marginaleffects(), newdata=rows)
+        assert_allclose(found["estimate"], results.fittedvalues)
 
 
 def test_intervals_use_the_fits_distribution(frame):

@@ -32,8 +32,8 @@ WILD_RATIO = 2.0
 _DRAWS_FOR_QUARTILES = 90
 
 _KEYWORDS = {
-    "nonrobust": (),
-    "sandwich": (),
+    "nonrobust": ("use_correction",),
+    "sandwich": ("use_correction",),
     "HC1": (),
     "cluster": ("groups", "use_correction"),
     "HAC": ("maxlags", "kernel", "use_correction"),
@@ -115,21 +115,54 @@ def request(
         _add_clusters(covariance, model, groups)
     elif kind == "cluster" and count is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': 'a column'}.")
-    elif kind == "cluster" and options.get("use_correction"):
+    elif kind == "cluster" and count and options.get("use_correction"):
         covariance.clusters = np.arange(count)
     if kind == "HAC":
         covariance.report.fact("Lags", f"{options['maxlags']} ({options['kernel']})")
-    if kind == "HC1" or options.get("use_correction"):
-        n, k = count or model.nobs, model.nobs - model.df_resid
-        if n <= k:
-            raise ValueError(
-                f"The small-sample correction needs more units ({n}) than parameters "
-                f"({k}). Use cov_type='sandwich'."
-            )
-        covariance.factor = (n - (kind == "cluster")) / (n - k)
-        if kind != "HC1":
-            covariance.report.fact("Small-sample factor", "applied")
+    if kind != "bootstrap":
+        covariance.factor = _degrees_factor(covariance, model, count or model.nobs)
+    if options.get("use_correction"):
+        covariance.report.fact("Small-sample factor", "applied")
     return covariance
+
+
+def _degrees_factor(covariance: Covariance, model: Estimator, n: int) -> float:
+    """What makes up for the degrees of freedom that the fit took from ``n`` units.
+
+    Absorbed effects can take half of them in a sample of any size, so those are
+    counted unless ``use_correction`` is False. The parameters are counted on request.
+    """
+    kind, asked = covariance.kind, covariance.options.get("use_correction")
+    absorbed = model._absorbed_rank
+    if kind == "nonrobust":  # a model's own formula has allowed for its effects
+        n, absorbed = n - absorbed, 0
+    elif absorbed and covariance.clusters is not None:
+        absorbed -= _nested_levels(covariance, model) - 1
+    if not (asked or kind == "HC1"):
+        return 1.0 if asked is False else n / (n - absorbed)
+    if n <= (k := len(model.exog_names) + absorbed):
+        raise ValueError(
+            f"The small-sample correction needs more units ({n}) than parameters "
+            f"({k}). Use cov_type='sandwich', without use_correction."
+        )
+    return (n - (kind == "cluster")) / (n - k)
+
+
+def _nested_levels(covariance: Covariance, model: Estimator) -> int:
+    """The levels of the largest absorbed effect that lies within the clusters.
+
+    Such an effect takes nothing from a cluster's sum, so fixest and reghdfe leave it
+    out of the count.
+    """
+    ways = [
+        c for c in (covariance.clusters, covariance.second_clusters) if c is not None
+    ]
+    nested = [
+        len(effect.levels)
+        for effect in model._sample.absorbed
+        if any(effect.of_each_level(codes) is not None for codes in ways)
+    ]
+    return max(nested, default=1)
 
 
 def _checked_kind(model: Estimator, cov_type: str | None) -> str:
@@ -196,9 +229,7 @@ def _cluster_of_each_unit(clusters: Identifiers, units: Identifiers | None) -> I
         raise ValueError(f"{clusters.name!r} is constant, so it makes one cluster.")
     if units is None:
         return clusters.codes
-    codes = np.zeros(len(units.levels), dtype=np.intp)
-    codes[units.codes] = clusters.codes
-    if (codes[units.codes] != clusters.codes).any():
+    if (codes := units.of_each_level(clusters.codes)) is None:
         raise ValueError(
             f"{clusters.name!r} changes within a unit of {units.name!r}. Cluster on a "
             "variable that is the same in all of a unit's rows."
@@ -212,14 +243,15 @@ def compute(
     estimate: Estimate,
     rng: np.random.Generator,
     n_jobs: int | None,
-) -> None:
-    """Fill in the matrix that ``request`` left."""
+) -> Floats | None:
+    """Fill in the matrix that ``request`` left; return any influence values used."""
+    influence = None
     report, options = covariance.report, covariance.model_options
     if covariance.kind == "bootstrap":
         _bootstrap(covariance, model, estimate, rng, n_jobs)
     elif covariance.kind == "nonrobust":
         if (matrix := model._model_covariance(estimate, report, **options)) is not None:
-            covariance.matrix = (matrix + matrix.T) / 2
+            covariance.matrix = covariance.factor * (matrix + matrix.T) / 2
     elif (influence := model._influence(estimate, report, **options)) is not None:
         covariance.matrix = covariance.of_influence(influence)
 
@@ -248,6 +280,7 @@ def compute(
             HessianInversionWarning,
             f"The data give no usable standard error for {quoted(names[~usable])}.",
         )
+    return influence
 
 
 def _bootstrap(

@@ -8,6 +8,7 @@ from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from semirobust.base import state
@@ -110,6 +111,10 @@ class Estimator(LikelihoodModel):
     def _predict(self, params: Floats, matrices: Matrices) -> Floats:
         """Predictions from design matrices by role, whose NaN rows must stay NaN."""
         return matrices["exog"] @ params
+
+    def _hold(self, frame: pd.DataFrame) -> None:
+        """Keep the user's table, for clusters that are named later."""
+        raise NotImplementedError
 
     def _without_data(self) -> "Estimator":
         """A copy with nothing that grows with the rows."""

@@ -196,13 +196,15 @@ class Model(Estimator):
                     "The search did not converge. Do not rely on these estimates; try "
                     "other start_params or a smaller model.",
                 )
-            covariance.compute(requested, self, estimate, draws, n_jobs)
+            influence = covariance.compute(requested, self, estimate, draws, n_jobs)
+            results = self._results_class(self, estimate, requested, use_t)
+            results._review(influence)
         if disp:
             ending = "converged" if estimate.converged else "did not converge"
             print(f"{type(self).__name__} {ending}; objective {estimate.objective:.6g}")
         for caution in self._sample.cautions:
             estimate.report.warn(SpecificationWarning, caution)
-        return ResultsWrapper(self._results_class(self, estimate, requested, use_t))
+        return ResultsWrapper(results)
 
     def _check_fit_options(self, options: Mapping[str, Any]) -> None:
         def keywords(function: Any) -> list[str]:
@@ -301,7 +303,16 @@ class Model(Estimator):
         }
 
     def __reduce__(self) -> Any:
-        return state.reduce(self)
+        # A model on its own is on its way to a fit, in a copy or a worker, and that
+        # may name any column as clusters. Saved results leave those columns out.
+        frame = self._sample.stored and self._sample.stored.frame
+        return (*state.reduce(self), None if frame is None else state.reduce(frame)[1])
+
+    def __setstate__(self, saved_frame: tuple[dict[str, Any]]) -> None:
+        self._hold(state.restore(*saved_frame))
+
+    def _hold(self, frame: pd.DataFrame) -> None:
+        self._sample.rows.frame = self.data.frame = frame
 
     def _without_data(self) -> "Model":
         sample = self._sample.without_data()
@@ -316,7 +327,9 @@ def _rebuild(
     parameters: list[tuple[str, str]],
 ) -> Model:
     if isinstance(kind, str):
-        kind = state.Import("semirobust", kind).resolve()
+        kind = state.Import("semirobust", kind)
+    if isinstance(kind, state.Import):
+        kind = kind.resolve()
     model = kind.__new__(kind)
     model._sample, model._options = sample, kind._added_options | options
     model._attach(parameters)

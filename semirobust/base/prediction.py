@@ -33,12 +33,17 @@ class Matrices(Mapping[str, Floats]):
     @classmethod
     def finished(cls, sample: Sample, matrices: Mapping[str, Floats]) -> "Matrices":
         """New data that are already a design matrix for each role."""
-        return cls(sample, matrices["exog"], False, dict(matrices))
+        return cls(sample, matrices.get("exog"), False, dict(matrices))
 
     @property
     def is_new(self) -> bool:
         """False if these are the rows the model was fitted on."""
         return bool(self._given)
+
+    @property
+    def roles_read(self) -> list[str]:
+        """The roles whose new data a prediction has asked for."""
+        return list(self._built)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._sample.designs)

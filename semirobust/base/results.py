@@ -1,12 +1,12 @@
 """What every results class shares."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_params
 
@@ -224,10 +224,18 @@ class Results(HypothesisTests):
         requested = covariance.request(
             model, cov_type, {**(cov_kwds or {}), **keywords}
         )
+        draws, use_t = streams(rng)[0], self.use_t if use_t is None else use_t
         with limit_threads(n_jobs):
-            covariance.compute(requested, model, estimate, streams(rng)[0], n_jobs)
-        use_t = self.use_t if use_t is None else use_t
-        return ResultsWrapper(type(self)(model, estimate, requested, use_t))
+            influence = covariance.compute(requested, model, estimate, draws, n_jobs)
+            results = type(self)(model, estimate, requested, use_t)
+            results._review(influence)
+        return ResultsWrapper(results)
+
+    def _review(self, influence: Floats | None) -> None:
+        """Add to the covariance's report whatever depends on its type.
+
+        It is called once, on fresh results, with any influence values that were used.
+        """
 
     def summary(
         self,
@@ -380,6 +388,14 @@ class Results(HypothesisTests):
     def __reduce__(self) -> Any:
         return state.reduce(self)
 
+    def __deepcopy__(self, memo: Any = None) -> "ResultsWrapper":
+        other, rows = state.duplicate(self), self.model._sample.stored
+        if rows is not None and rows.frame is not None:
+            other.model._hold(rows.frame)
+        return other
+
+    __copy__ = __deepcopy__
+
 
 class ResultsWrapper(LikelihoodResultsWrapper):
     """Puts the names of parameters and rows on what the results return."""
@@ -401,5 +417,23 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def __reduce__(self) -> Any:
         return state.reduce(self._results)
 
+    def __copy__(self) -> "ResultsWrapper":
+        return self._results.__copy__()
 
-wrapper.populate_wrapper(ResultsWrapper, Results)
+
+def _labelled(name: str, how: Any) -> Callable[..., Any]:
+    """A method of the wrapper that calls the results' own, however it is overridden.
+
+    statsmodels' ``populate_wrapper`` would bind that of one class for all.
+    """
+
+    @functools.wraps(getattr(Results, name))
+    def method(self: ResultsWrapper, *args: Any, **keywords: Any) -> Any:
+        found = getattr(self._results, name)(*args, **keywords)
+        return self._results.model.data.wrap_output(found, how)
+
+    return method
+
+
+for _name, _how in ResultsWrapper._wrap_methods.items():
+    setattr(ResultsWrapper, _name, _labelled(_name, _how))

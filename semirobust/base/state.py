@@ -7,18 +7,28 @@ tags and field names of every ``@record`` are part of the format: to change one,
 raise ``FORMAT`` and convert older trees when they are restored.
 """
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import importlib
+import sys
 import types
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
-# Format 2 gave the semiparametric models more options; see `Model._added_options`.
+# A later format only adds: fields of records, whose defaults stand for the older
+# files, and options of models, whose older values are in `Model._added_options`.
 FORMAT = 2
+
+# Values of these modules' types are left to pickle.
+_PLAIN_MODULES = ("builtins", "numpy", "datetime", "decimal", "fractions", "uuid")
+
+_PYTHON = sys.implementation.cache_tag
 
 T = TypeVar("T")
 
@@ -53,15 +63,49 @@ def builder(tag: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 @record("import")
 class Import:
-    """A module or function that a formula names, found again only when needed."""
+    """A module, function or object of the user's, found again only when needed.
+
+    What cannot be imported, as a lambda or a function of a script, is also kept by
+    value: ``code`` is its cloudpickle, which only that version of ``python`` can read.
+    """
 
     module: str
     path: str
+    code: bytes | None = None
+    python: str | None = None
+
+    @classmethod
+    def of(cls, value: Any) -> "Import":
+        """The means to find ``value`` again."""
+        if isinstance(value, types.ModuleType):
+            return cls(value.__name__, "")
+        owner = value if hasattr(value, "__qualname__") else type(value)
+        named = cls(str(getattr(owner, "__module__", "")), owner.__qualname__)
+        with contextlib.suppress(Exception):
+            found = named.resolve() if named.module != "__main__" else None
+            # A stateful transform has the name of its class, which serves as well.
+            if found is getattr(value, "__patsy_stateful_transform__", value):
+                return named
+        if owner is not value:
+            named.path = f"<an instance of {named.path}>"
+        with contextlib.suppress(Exception):  # then the name must do
+            named.code, named.python = cloudpickle.dumps(value), _PYTHON
+        return named
 
     def resolve(self) -> Any:
-        """Import it; raises ImportError or AttributeError if it is not there."""
+        """Load it; raises ImportError or AttributeError if it is not there."""
+        if self.code is not None and self.python == _PYTHON:
+            return cloudpickle.loads(self.code)
         parts = self.path.split(".") if self.path else []
         return functools.reduce(getattr, parts, importlib.import_module(self.module))
+
+
+def _found(reference: Import) -> Any:
+    """The user's object; or, so that the rest can be used, the reference to it."""
+    try:
+        return reference.resolve()
+    except (ImportError, AttributeError):
+        return reference
 
 
 def _node(tag: str, **fields: Any) -> dict[str, Any]:
@@ -82,16 +126,17 @@ def _encode(value: Any) -> Any:
         if value.dtype != object:
             return np.asarray(value)
         return _node("objects", items=value.ravel().tolist(), shape=value.shape)
-    if isinstance(value, types.ModuleType):
-        return _encode(Import(value.__name__, ""))
-    if isinstance(value, types.FunctionType):
-        return _encode(Import(value.__module__, value.__qualname__))
-    if kind.__module__.startswith("pandas"):
+    package = kind.__module__.partition(".")[0]
+    if isinstance(value, types.ModuleType) or callable(value):
+        return _node("found", reference=Import.of(value))
+    if package == "pandas":
         return _encode_pandas(value)
     if hasattr(kind, "_state"):
         tag, fields = value._state()
         return _node(tag, **fields)
-    return value
+    if package in (*_PLAIN_MODULES, "semirobust"):
+        return value
+    return _node("found", reference=Import.of(value))
 
 
 def _encode_pandas(value: Any) -> Any:
@@ -170,6 +215,7 @@ _BUILDERS.update(
     array=_array,
     categorical=pd.Categorical.from_codes,
     dict=lambda items: dict(items),
+    found=_found,
     frame=_frame,
     index=lambda data, name: pd.Index(
         data, dtype=data.dtype, name=name, tupleize_cols=False
@@ -198,6 +244,11 @@ def _decode(value: Any) -> Any:
 def reduce(value: Any) -> tuple[Callable[..., Any], tuple[dict[str, Any]]]:
     """What ``__reduce__`` returns for an object with a ``_state`` method."""
     return restore, ({"format": FORMAT, "content": _encode(value)},)
+
+
+def duplicate(value: Any) -> Any:
+    """A deep copy of an object with a ``_state`` method, as saving would give."""
+    return _decode(copy.deepcopy(_encode(value)))
 
 
 def restore(state: dict[str, Any]) -> Any:

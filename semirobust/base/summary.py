@@ -155,7 +155,7 @@ class FrameSummary(summary2.Summary):
     """statsmodels' summary of DataFrames, in whose HTML and LaTeX names stay text."""
 
     def _as_summary(self) -> Summary:
-        tables = []
+        tables: list[TextTable] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             shown = frame.map(
                 lambda v, s=settings: (

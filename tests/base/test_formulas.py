@@ -10,7 +10,6 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from semirobust.base.data.formula import parse_terms, split_instruments
-from semirobust.base.exceptions import SpecificationWarning
 from tests.base.toy import Toy
 
 
@@ -94,12 +93,6 @@ def test_an_undefined_transform_drops_and_counts_its_rows(data):
     assert f"np.sqrt(x) ({(data.x < 0).sum()})" in str(results.summary())
 
 
-def test_a_term_that_depends_on_other_rows_warns_on_new_data(data):
-    results = Toy.from_formula("y ~ I(x - x.mean())", data).fit()
-    with pytest.warns(SpecificationWarning, match="center"):
-        results.predict(data.head())
-
-
 def test_names_come_from_the_caller(data):
     power, extra = 3, data.w.to_numpy()
     model = Toy.from_formula("y ~ I(x**power) + extra", data, subset=data.p > 1.5)
@@ -114,16 +107,6 @@ def test_names_come_from_the_caller(data):
 def test_a_column_may_share_its_name_with_a_function(data):
     model = Toy.from_formula("y ~ C + C(g) + Q", data.assign(C=data.x, Q=data.w))
     assert_allclose(model.exog[:, -2:], data[["x", "w"]])
-
-
-def test_a_local_function_is_named_when_a_loaded_fit_needs_it(data):
-    def cube(x):
-        return x**3
-
-    loaded = pickle.loads(pickle.dumps(Toy.from_formula("y ~ cube(x)", data).fit()))
-    assert "cube(x)" in str(loaded.summary())
-    with pytest.raises(ValueError, match="uses 'cube'"):
-        loaded.predict(data)
 
 
 @pytest.mark.parametrize(

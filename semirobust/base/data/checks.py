@@ -1,5 +1,6 @@
 """Checks that a design can be estimated."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,24 @@ from semirobust.base.threads import serial_blas
 # A column is collinear if the others explain all but this share of its length. It is
 # wide enough to catch an exact relation among columns stored as float32.
 _COLLINEAR = 1e-6
+# Values that differ by less than this share of their size differ by rounding alone.
+_ROUNDING = 1e-14
+# Products lose half the digits, so they can only clear a matrix: one whose
+# correlations have no eigenvalue below this.
+_CLEARLY_FULL_RANK = 1e-6
+# A collinear column's partners are those that make up more than this share of it.
+_PARTNER = 1e-4
+
+
+class _RankError(ValueError):
+    """A ``column`` that cannot be estimated: what was found, and the general cure."""
+
+    def __init__(self, column: str, finding: str, cure: str) -> None:
+        super().__init__(column, finding, cure)
+        self.column, self.finding, self.cure = column, finding, cure
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.cure}"
 
 
 def check_rows(nobs: int, needed: int, what: str = "complete rows") -> None:
@@ -47,30 +66,35 @@ def check_rank(
     low, high = columns.min(axis=1), columns.max(axis=1)
     size = np.maximum(high, -low)
     spread = high - low if constant else size
-    if (flat := np.flatnonzero(spread <= 1e-14 * size)).size:
-        raise ValueError(
+    if (flat := np.flatnonzero(spread <= _ROUNDING * size)).size:
+        raise _RankError(
+            names[flat[0]],
             f"{quoted(names[j] for j in flat.tolist())} is constant{where}, so its "
-            "coefficient cannot be estimated. Remove it from the model."
+            "coefficient cannot be estimated.",
+            "Remove it from the model.",
         )
     if constant:
         columns -= columns.mean(axis=1, keepdims=True)
     columns /= spread[:, None]
     products = columns @ columns.T
     lengths = np.sqrt(np.diag(products))
-    # Products lose half the digits, so they can only clear a matrix, but are quick.
-    if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > 1e-6:
+    if (
+        np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0]
+        > _CLEARLY_FULL_RANK
+    ):
         return
     factor = triangular_factor(columns.T)
     factor /= np.linalg.norm(factor, axis=0)
     # Far from the origin, rounding alone separates a column from its copies.
-    tolerance = np.maximum.accumulate(np.maximum(_COLLINEAR, 1e-14 * size / spread))
+    tolerance = np.maximum.accumulate(np.maximum(_COLLINEAR, _ROUNDING * size / spread))
     if (dependent := np.flatnonzero(np.abs(np.diag(factor)) < tolerance)).size:
         j = dependent[0]
         weights = np.abs(linalg.solve_triangular(factor[:j, :j], factor[:j, j]))
-        partners = [names[i] for i in np.flatnonzero(weights > 1e-4).tolist()]
-        raise ValueError(
-            f"{names[j]!r} is collinear with {quoted(partners)}{where}. Remove one of "
-            "them; if they are powers of one variable, centre it first."
+        partners = [names[i] for i in np.flatnonzero(weights > _PARTNER).tolist()]
+        raise _RankError(
+            names[j],
+            f"{names[j]!r} is collinear with {quoted(partners)}{where}.",
+            "Remove one of them; if they are powers of one variable, centre it first.",
         )
 
 
@@ -81,13 +105,33 @@ def check_design(
 
     ``absorbed`` says that the model has a constant which the matrix does not hold.
     """
-    check_rank(
-        matrix,
-        design.names,
-        constant=design.constant is not None or absorbed,
-        where=where,
-        order=[j for j in design.written_order if j != design.constant],
-    )
+    try:
+        check_rank(
+            matrix,
+            design.names,
+            constant=design.constant is not None or absorbed,
+            where=where,
+            order=[j for j in design.written_order if j != design.constant],
+        )
+    except _RankError as error:
+        cause = _known_cause(design, design.names.index(error.column))
+        raise ValueError(f"{error.finding} {cause or error.cure}") from None
+
+
+def _known_cause(design: Design, column: int) -> str | None:
+    """The cure, where a column is one of a term's and cannot be removed alone."""
+    term = design.terms[column]
+    if re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term:
+        return "This spline holds a constant: give it constraints='center'."
+    if sum(factor.levels is not None for factor in design.factors_of(column)) > 1:
+        return (
+            f"Most likely some combination of the levels in {term!r} has no rows. "
+            "Merge levels, drop the interaction, or use one column that labels the "
+            "combinations."
+        )
+    if design.terms.count(term) > 1:
+        return f"Remove {term!r} or a term that it overlaps, or merge its levels."
+    return None
 
 
 @serial_blas

@@ -1,11 +1,13 @@
 """Columns as people bring them, reduced to a few kinds."""
 
+import numbers
 import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted, suggestion
@@ -21,6 +23,12 @@ _NUMBERS = (
 )
 # A longer list of text is a column of labels, not a list of the names of columns.
 _MOST_LISTED = 8
+_JUDGED_LABELS = 1000  # enough distinct values to tell numbers from labels
+_WRITTEN_NUMBER = r"\s*[-+−]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?%?\s*"
+_IF_LABELS = (
+    "if the values are all labels, wrap it in C() or use "
+    ".astype('string').astype('category')."
+)
 _SUCCESS_WORDS = ("yes", "y", "true", "t")
 _FAILURE_WORDS = ("no", "n", "false", "f")
 
@@ -144,12 +152,33 @@ def take_positions(values: Any, positions: Ints) -> Any:
     return values if everything else values.iloc[positions]
 
 
+def mark_missing(column: pd.Series) -> pd.Series:
+    """The column with NaN for Stata's marks of a missing value: blank text and .a."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        blanks = [label for label in column.cat.categories if _is_blank(label)]
+        return column.cat.remove_categories(blanks) if blanks else column
+    if column.dtype.kind not in "OU":
+        return column
+    if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
+        coded = [isinstance(value, StataMissingValue) for value in column]
+        column = column.mask(coded).infer_objects() if any(coded) else column
+    try:
+        blanks = [value for value in column.unique() if _is_blank(value)]
+    except TypeError:  # lists and the like, which an expression may yet unpack
+        return column
+    return column.mask(column.isin(blanks)) if blanks else column
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
 def normalize(column: pd.Series) -> pd.Series:
     """A copy, indexed 0, 1, ..., that is float64, boolean, categorical or other.
 
-    Integers become floats, so that ``x**2`` cannot overflow and a missing value
-    changes nothing. Blank text, which is how Stata marks it, counts as missing.
+    Integers become floats, so that a missing value changes nothing.
     """
+    column = mark_missing(column)
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "bf":
         values = column.to_numpy().astype(bool if dtype.kind == "b" else float)
@@ -175,9 +204,7 @@ def normalize(column: pd.Series) -> pd.Series:
             return pd.Series(floats)
     if kind == "boolean":
         return normalize(pd.Series(items, dtype="boolean"))
-    series = pd.Series(items, dtype=object)
-    blanks = [v for v in series.unique() if isinstance(v, str) and not v.strip()]
-    return series.mask(series.isin(blanks)) if blanks else series
+    return pd.Series(items, dtype=object)
 
 
 def take_rows(values: Any, rows: Bools) -> Any:
@@ -220,19 +247,37 @@ def reject_unusable(column: pd.Series, name: str) -> None:
         )
     if column.dtype.kind == "c":
         raise ValueError(f"{name!r} holds complex numbers. Pass its real part.")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        _reject_partly_labelled(column, name)
     if column.dtype != object:
         return
-    values = pd.Series(column.dropna().unique()[:1000], dtype=object).astype(str)
-    numbers = values.str.fullmatch(
-        r"\s*[-+−]?[$€£]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?%?\s*"
-    )
-    if len(values) and numbers.mean() > 0.5:
-        odd = values[pd.to_numeric(values, errors="coerce").isna()]
-        example = f" (it includes {quoted(odd, 3)})" if len(odd) else ""
+    try:
+        values = pd.Series(column.dropna().unique()[:_JUDGED_LABELS], dtype=object)
+    except TypeError:
         raise ValueError(
-            f"{name!r} holds numbers stored as text{example}. Convert it with "
-            "pd.to_numeric; if the values are labels, wrap it in C() or use "
-            ".astype('category')."
+            f"{name!r} holds lists or other objects. Give one number or label a row."
+        ) from None
+    values = values.astype(str)
+    if len(values) and values.str.fullmatch(_WRITTEN_NUMBER).mean() > 0.5:
+        odd = values[pd.to_numeric(values, errors="coerce").isna()]
+        cure = "Convert it"
+        if len(odd):
+            cure = f"Recode values such as {quoted(odd, 3)}, and convert it"
+        raise ValueError(
+            f"{name!r} holds numbers stored as text. {cure} with pd.to_numeric; "
+            f"{_IF_LABELS}"
+        )
+
+
+def _reject_partly_labelled(column: pd.Series, name: str) -> None:
+    """read_stata makes categories of a number of which a single value has a label."""
+    levels = column.cat.categories
+    labels = [level for level in levels if not isinstance(level, numbers.Real)]
+    if 0 < len(labels) < len(levels) / 2:
+        raise ValueError(
+            f"{name!r} holds numbers, of which some have labels: {quoted(labels, 3)}. "
+            "Read the file with convert_categoricals=False, or recode those values "
+            f"and use .astype(float); {_IF_LABELS}"
         )
 
 
@@ -251,7 +296,7 @@ def as_floats(column: pd.Series, name: str) -> Floats:
         reject_unusable(column, name)
         raise ValueError(
             f"{name!r} must be numeric, but holds labels such as {column.iloc[0]!r}. "
-            "Convert it with pd.to_numeric or .astype(float)."
+            "Recode them as numbers, as with .map()."
         )
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 

@@ -1,33 +1,31 @@
 """Design matrices. patsy chooses the coding; the result is kept as plain values."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
+from semirobust.base.data.coding import Block, code_terms, learn_kind, least_columns
 from semirobust.base.data.columns import (
     as_frame,
-    factorize,
-    is_numeric,
     reject_infinite,
     reject_unusable,
     take_rows,
     to_pandas,
 )
-from semirobust.base.data.factors import Factor, Table, Value
-from semirobust.base.data.formula import Term
+from semirobust.base.data.factors import Factor, Value
+from semirobust.base.data.formula import Term, is_bare_column
+from semirobust.base.data.table import Table
 from semirobust.base.exceptions import SpecificationWarning, warn
-from semirobust.base.numerics import Bools, Floats
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.state import record
 
-MAX_LEVELS = 5000
-MAX_CELLS = 2**30
-
-# The factors that a block of columns multiplies, each with its contrast matrix.
-Block = list[tuple[str, Floats | None]]
+MAX_CELLS = 2**30  # 8 GiB, and a fit holds a few copies
+# A matrix is filled this many cells at a time, so that no step holds a second copy.
+_CELLS_AT_ONCE = 2**19
 
 
 @record("design")
@@ -78,22 +76,23 @@ class Design:
 
     def variables_of(self, column: int) -> list[str]:
         """The columns of the data behind one column of the matrix."""
-        factors = self._factors_of(column)
+        factors = self.factors_of(column)
         return list(dict.fromkeys(v for f in factors for v in f.variables))
 
     def is_categorical(self, column: int) -> bool:
         """Whether a column is made of categorical factors alone."""
-        return all(factor.levels is not None for factor in self._factors_of(column))
+        return all(factor.levels is not None for factor in self.factors_of(column))
 
     def levels(self, variable: str) -> list[Any] | None:
         """The levels of a variable that enters as categories; None if as a number."""
         for factor in self.factors.values():
-            direct = factor.environment is None or factor.name.startswith(("C(", "Q("))
+            direct = factor.environment is None or is_bare_column(factor.name)
             if factor.variables == [variable] and factor.levels is not None and direct:
                 return factor.levels
         return None
 
-    def _factors_of(self, column: int) -> list[Factor]:
+    def factors_of(self, column: int) -> list[Factor]:
+        """The factors that one column of the matrix multiplies."""
         ends = np.cumsum([_width(block, self.factors) for block in self.blocks])
         block = self.blocks[int(np.searchsorted(ends, column, side="right"))]
         return [self.factors[name] for name, _ in block]
@@ -125,38 +124,43 @@ class Design:
         missing = np.zeros(len(table), dtype=bool)
         values = {}
         for name, factor in self.factors.items():
-            if not factor.rowwise:
+            values[name] = value = factor.evaluate(table)
+            missing |= value.missing()
+            if value.crosses_rows or not factor.rowwise:
                 warn(
                     SpecificationWarning,
                     f"{name!r} depends on the other rows, so it may not mean on new "
-                    "data what it meant in the fit. Use center() or standardize(), or "
-                    "compute the column beforehand.",
+                    "data what it meant in the fit. Store it as a column before the "
+                    "fit, and give that column here.",
                 )
-            values[name] = factor.evaluate(table)
-            missing |= factor.missing(table, values[name])
         matrix = np.full((len(table), len(self.names)), np.nan)
-        matrix[~missing] = self.build(values, ~missing)
+        self._fill(matrix, np.flatnonzero(~missing), values, ~missing)
         return matrix
 
     def build(self, values: dict[str, Value], rows: Bools) -> Floats:
         """The matrix of some complete rows, in Fortran order."""
+        matrix = np.empty((int(rows.sum()), len(self.names)), order="F")
+        self._fill(matrix, None, values, rows)
+        return matrix
+
+    def _fill(
+        self, matrix: Floats, places: Ints | None, values: dict[str, Value], rows: Bools
+    ) -> None:
+        """Write the ``rows`` of the values at ``places``, by default all in turn."""
         coded = {
             name: _code(factor, take_rows(values[name].data, rows))
             for name, factor in self.factors.items()
         }
-        # Filling by columns is several times quicker than by rows.
-        columns = np.empty((len(self.names), int(rows.sum())))
-        start = 0
-        for block in self.blocks:
-            parts = [(coded[n] if c is None else c[coded[n]]).T for n, c in block]
-            product = parts[0] if parts else np.ones((1, 1))
-            for part in parts[1:]:
-                # In patsy's column order the first factor varies fastest.
-                width = len(part) * len(product)
-                product = (part[:, None] * product).reshape(width, columns.shape[1])
-            columns[start : start + len(product)] = product
-            start += len(product)
-        return columns.T
+        count, step = int(rows.sum()), max(_CELLS_AT_ONCE // len(self.names), 1)
+        for first in range(0, count, step):
+            some = slice(first, min(first + step, count))
+            start, target = 0, some if places is None else places[some]
+            for block in self.blocks:
+                product = _product(
+                    block, {name: coded[name][some] for name, _ in block}
+                )
+                matrix[target, start : start + len(product)] = product.T
+                start += len(product)
 
     def without_data(self, nobs: int) -> "Design":
         """A copy with no table of the caller's that the formula named."""
@@ -166,7 +170,7 @@ class Design:
                 small = {
                     key: value
                     for key, value in factor.environment.items()
-                    if not isinstance(value, pd.DataFrame | np.ndarray)
+                    if not isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
                     or value.shape[:1] < (nobs,)
                 }
                 factors[name] = dataclasses.replace(factor, environment=small)
@@ -176,6 +180,15 @@ class Design:
 def _width(block: Block, factors: dict[str, Factor]) -> int:
     widths = [factors[n].width if c is None else c.shape[1] for n, c in block]
     return int(np.prod(widths))
+
+
+def _product(block: Block, coded: dict[str, Any]) -> Floats:
+    """A block's columns, one to a row. In patsy's order the first varies fastest."""
+    parts = [(coded[n] if c is None else c[coded[n]]).T for n, c in block]
+    product = parts[0] if parts else np.ones((1, 1))
+    for part in parts[1:]:
+        product = (part[:, None] * product).reshape(-1, part.shape[1])
+    return product
 
 
 def _code(factor: Factor, data: Any) -> Any:
@@ -199,84 +212,6 @@ def _code(factor: Factor, data: Any) -> Any:
     return np.array([known[level] for level in found], dtype=np.intp)[codes]
 
 
-class _StandIn:
-    """Tells patsy a factor's kind through its factor protocol, without the data."""
-
-    origin = None
-
-    def __init__(self, factor: Factor, contrast: Any) -> None:
-        self._factor, self._contrast = factor, contrast
-
-    def name(self) -> str:
-        return self._factor.name
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        levels = self._factor.levels
-        if levels is None:
-            return np.zeros((1, self._factor.width))
-        return patsy.builtins.C(levels[:1], self._contrast, levels)
-
-
-def _learn_kind(factor: Factor, value: Value, rows: Bools, table: Table) -> None:
-    """Record a factor's width, or the levels that occur in ``rows``."""
-    factor.rowwise = factor.is_rowwise(table, value, rows)
-    if value.data.ndim == 2:
-        factor.width = value.data.shape[1]
-        return
-    if is_numeric(value.data) and not value.categorical:
-        return
-    column = take_rows(value.data, rows)
-    if not value.categorical:
-        reject_unusable(column, factor.name)
-    levels = factorize(column)[1].tolist()
-    if value.levels is not None:
-        present = set(levels)
-        levels = [level for level in value.levels if level in present]
-    elif is_numeric(column) and table.integers.issuperset(factor.variables):
-        levels = [int(v) if float(v).is_integer() else v for v in levels]
-    if len(levels) < 2:
-        raise ValueError(
-            f"{factor.name!r} is constant in the rows used. Remove it from the model."
-        )
-    if len(levels) > MAX_LEVELS:
-        raise ValueError(
-            f"{factor.name!r} has {len(levels):,} levels, and the limit is "
-            f"{MAX_LEVELS:,}. Merge levels, or pass an identifier as groups."
-        )
-    factor.levels = levels
-
-
-def _codings(
-    terms: list[Term], factors: dict[str, Factor], values: dict[str, Value]
-) -> list[tuple[int, list[str], list[Block]]]:
-    """Each term's place as written, its columns and its blocks, in patsy's order."""
-    if all(f.levels is None and f.width == 1 for f in factors.values()):
-        # Plain numbers leave nothing to choose, and the intercept comes first.
-        return [
-            (place, [":".join(term) or "Intercept"], [[(name, None) for name in term]])
-            for place, term in sorted(enumerate(terms), key=lambda item: bool(item[1]))
-        ]
-    stand_ins = {n: _StandIn(f, values[n].contrast) for n, f in factors.items()}
-    written = [patsy.Term([stand_ins[name] for name in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [written], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise ValueError(f"Cannot code the categories: {error}") from None
-    codings = []
-    for term, columns in info.term_slices.items():
-        blocks = []
-        for subterm in info.term_codings[term]:
-            matrices = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
-            blocks.append([(f.name(), matrices.get(f)) for f in subterm.factors])
-        codings.append((written.index(term), info.column_names[columns], blocks))
-    return codings
-
-
 def learn_design(
     terms: list[Term],
     factors: dict[str, Factor],
@@ -286,17 +221,20 @@ def learn_design(
     *,
     intercept: bool,
     sources: list[str] | None,
+    check_width: Callable[[int], None],
 ) -> Design:
     """Learn the coding from ``rows``.
 
     Without ``intercept``, categories are still coded against one, which the model
     absorbs. Array columns (``sources``) keep their order and their constant's name.
+    ``check_width`` refuses a design too wide, and is first given a quick lower bound.
     """
-    for name, factor in factors.items():
-        _learn_kind(factor, values[name], rows, table)
+    contrasts = {n: learn_kind(f, values[n], rows, table) for n, f in factors.items()}
+    shown = [term for term in terms if term or intercept]
+    check_width(least_columns(shown, factors, contrasts))
     if not intercept and () not in terms:
         terms = [(), *terms]
-    codings = _codings(terms, factors, values)
+    codings = code_terms(terms, factors, contrasts)
     design = Design([], [], [], None, factors, [], sources)
     places = []
     for place, names, blocks in codings if sources is None else sorted(codings):
@@ -310,9 +248,5 @@ def learn_design(
         design.blocks += blocks
         places += [place] * len(names)
     design.written_order = np.argsort(places, kind="stable").tolist()
-    if rows.sum() * len(design.names) > MAX_CELLS:
-        raise ValueError(
-            f"{rows.sum():,} rows by {len(design.names):,} columns is past the limit "
-            f"of {MAX_CELLS:,} cells. Use fewer rows, or factors with fewer levels."
-        )
+    check_width(len(design.names))
     return design

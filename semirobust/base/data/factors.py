@@ -1,8 +1,9 @@
-"""Evaluating the expressions that a formula's terms multiply."""
+"""The expressions that a formula's terms multiply, and their values."""
 
+import ast
 import builtins
 import copy
-import functools
+import warnings
 from collections.abc import Mapping
 from dataclasses import field
 from typing import Any, NamedTuple
@@ -11,25 +12,20 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from semirobust.base.data.columns import (
-    align,
-    as_series,
-    find_column,
-    get_column,
-    is_labelled,
-    normalize,
-    reject_unusable,
-    take_rows,
-)
-from semirobust.base.data.formula import names_in
-from semirobust.base.numerics import Bools
+from semirobust.base.data import columns
+from semirobust.base.data.expressions import Categories, Evaluation, Memory
+from semirobust.base.data.formula import coding_names, names_in
+from semirobust.base.data.table import Table, held_like
+from semirobust.base.data.unknowns import mark, missing_rows
+from semirobust.base.numerics import Bools, Ints
 from semirobust.base.state import Import, record
 
-# An expression that calls one of these deals with missing values itself.
-_HANDLES_MISSING = frozenset(
-    {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
-    | {"ffill", "bfill", "interpolate", "combine_first"}
-)
+_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# Two runs of an expression agree if they differ by less than this share of its size.
+# It is above what float32 loses in a few operations, and far below an overflow.
+_ROUNDING = 1e-5
+# A function that cannot be seen into is tried on this many rows together.
+_PROBED_ROWS = 500
 
 
 class Value(NamedTuple):
@@ -39,45 +35,18 @@ class Value(NamedTuple):
     categorical: bool = False
     contrast: Any = None
     levels: Any = None
+    integer: bool = False  # whether pandas gave whole numbers, now held as floats
+    crosses_rows: bool = False
+    opaque: bool = False  # whether it called code that might read other rows
 
     def missing(self) -> Bools:
         """The rows without a value."""
-        flags = np.asarray(pd.isna(getattr(self.data, "array", self.data)))
-        return flags if flags.ndim == 1 else np.logical_or.reduce(flags, axis=1)
+        return missing_rows(self.data)
 
 
-def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> Value:
-    if isinstance(data, Value):
-        contrast = data.contrast if contrast is None else contrast
-        data, levels = data.data, data.levels if levels is None else levels
-    return Value(data, True, contrast, levels)
-
-
-class Table:
-    """The columns that formulas read, each normalised once, on first use."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
-        self.columns: dict[str, pd.Series] = {}
-        self.integers: set[str] = set()
-
-    def __len__(self) -> int:
-        return len(self.frame)
-
-    def __getitem__(self, name: str) -> pd.Series:
-        if name not in self.columns:
-            self.add(name, get_column(self.frame, name))
-        return self.columns[name]
-
-    def add(self, name: str, column: pd.Series) -> None:
-        """Take ``column``, which is in the frame's row order, as a variable."""
-        self.columns[name] = normalize(column)
-        if column.dtype.kind in "iu":
-            self.integers.add(name)
-
-    def take(self, rows: Bools, names: list[str]) -> dict[str, pd.Series]:
-        """Some rows of some variables, indexed 0, 1, ..."""
-        return {name: take_rows(self[name], rows) for name in names}
+class _Run(NamedTuple):
+    value: Value
+    memory: Memory
 
 
 @record("factor")
@@ -94,163 +63,256 @@ class Factor:
     levels: list[Any] | None = None
     width: int = 1
     rowwise: bool = True
+    # The value in the fit of each statistic in the code, such as x.mean().
+    statistics: dict[str, Any] = field(default_factory=dict)
+    # How each variable was held. Formats 1 and 2 have None: they evaluated the code on
+    # normalised columns, and their levels are named accordingly.
+    prototypes: dict[str, Any] | None = None
 
     def evaluate(self, table: Table, learn_from: Bools | None = None) -> Value:
         """The value in every row; transforms first learn from ``learn_from``."""
         if self.environment is None:
             return Value(table[self.variables[0]])
-        if learn_from is not None:
-            self.transforms = []
-        scope = self._scope(table, learn_from)
+        scope = self._scope()
         try:
             with np.errstate(all="ignore"):
-                result = eval(self.name, scope)
+                value, memory = self._best_run(scope, table, learn_from)
+        except Warning:
+            raise
         except Exception as error:
             for name in self.variables:
                 if table[name].dtype == object:
-                    reject_unusable(table[name], name)
+                    columns.reject_unusable(table[name], name)
             raise ValueError(f"Cannot evaluate {self.name!r}: {error}") from error
-        value = result if isinstance(result, Value) else Value(result)
-        data = value.data
-        if np.ndim(data) == 0 or len(data) != len(table):
-            raise ValueError(f"{self.name!r} must give one value for each row.")
-        if np.ndim(data) == 2 and np.shape(data)[1] > 1:
-            return value._replace(data=np.asarray(data, dtype=float))
-        return value._replace(data=normalize(as_series(data, self.name)))
+        self.transforms, self.statistics = memory.transforms, memory.statistics
+        return value
 
-    def missing(self, table: Table, value: Value) -> Bools:
-        """Rows with no value, or made from none: ``I(x > 0)`` hides a missing x."""
-        flags = value.missing()
-        if self.environment is not None:
-            names = names_in(self.name)
-            if _HANDLES_MISSING.isdisjoint(names.functions + names.attributes):
-                for name in self.variables:
-                    flags = flags | table[name].isna().to_numpy()
-        return flags
+    def _best_run(
+        self, scope: dict[str, Any], table: Table, learn_from: Bools | None
+    ) -> _Run:
+        """The run on the columns as pandas holds them, unless their dtypes spoil it.
 
-    def is_rowwise(self, table: Table, value: Value, rows: Bools) -> bool:
-        """Whether a row's value ignores other rows; ``x - x.mean()`` does not."""
-        if self.environment is None:
-            return True
-        ends = np.zeros_like(rows)
-        ends[np.flatnonzero(rows)[[0, -1, rows.sum() // 2]]] = True
+        A run on floats takes over where integers overflow or a dtype lacks an
+        operation, and restores the digits that float32 loses.
+        """
+
+        def run(variables: dict[str, pd.Series], index: pd.Index) -> _Run:
+            memory = Memory()
+            if learn_from is None:
+                memory = Memory(self.transforms, self.statistics)
+            evaluation = Evaluation(scope, variables, index, memory, learn_from)
+            return _Run(_as_value(self.name, evaluation, index), memory)
+
+        def widened(names: list[str]) -> dict[str, pd.Series]:
+            return held | {name: table[name].set_axis(index).copy() for name in names}
+
+        def second_opinion(names: list[str]) -> _Run | None:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return run(widened(names), index)
+            except Exception:
+                return None
+
+        if self.prototypes is None:
+            return run({n: table[n] for n in self.variables}, pd.RangeIndex(len(table)))
+        index, examples = table.frame.index, self.prototypes
+        held = {n: held_like(table.held(n), examples[n]) for n in self.variables}
         try:
-            alone = self.evaluate(
-                Table(pd.DataFrame(table.take(ends, self.variables)))
-            ).data
-        except ValueError:
-            return False
-        alone, together = np.asarray(alone), np.asarray(value.data[ends])
-        if alone.dtype == together.dtype == float:
-            return bool(np.allclose(alone, together, rtol=1e-9, atol=0))
-        return alone.tolist() == together.tolist()
+            found = run(held, index)
+        except Warning:
+            raise
+        except Exception:
+            if (other := second_opinion(self.variables)) is None:
+                raise
+            return other
+        whole = [name for name, column in held.items() if column.dtype.kind in "iu"]
+        single = [name for name, column in held.items() if _is_single(column)]
+        if not _calculates(self.name):
+            return found
+        other = second_opinion(whole) if whole else None
+        if other and _agree(found.value, other.value) is False:
+            found = other
+        other = second_opinion(whole + single) if single else None
+        if other and not found.value.integer and _agree(found.value, other.value):
+            found = found if found.value.categorical else other
+        return found
 
-    def _scope(self, table: Table, learn_from: Bools | None) -> dict[str, Any]:
-        names = names_in(self.name)
-        scope = {n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}
+    def _scope(self) -> dict[str, Any]:
+        scope = dict(_PATSY_NAMES)
         for name, value in (self.environment or {}).items():
-            scope[name] = self._resolve(name, value)
-        scope.update(C=_categorical, Q=table.__getitem__)
-        learnt = iter(self.transforms)
-        for name in names.functions:
-            if factory := getattr(
-                scope.get(name), "__patsy_stateful_transform__", None
-            ):
-                scope[name] = functools.partial(
-                    self._transform, factory, len(table), learn_from, learnt
-                )
-        scope.update({name: table[name] for name in self.variables})
+            try:
+                scope[name] = value.resolve() if isinstance(value, Import) else value
+            except (ImportError, AttributeError):
+                raise ValueError(
+                    f"{self.name!r} uses {name!r}, which could not be loaded with the "
+                    f"results. Make {value.module}.{value.path} importable, or pass "
+                    "the finished regressors with transform=False."
+                ) from None
         return scope
 
-    def _resolve(self, name: str, value: Any) -> Any:
-        try:
-            return value.resolve() if isinstance(value, Import) else value
-        except (ImportError, AttributeError):
-            raise ValueError(
-                f"{self.name!r} uses {name!r}, and code is not saved with results. "
-                f"Make {value.module}.{value.path} importable, or pass the finished "
-                "regressors with transform=False."
-            ) from None
+    def settle(self, table: Table, value: Value, rows: Bools) -> None:
+        """After learning: note if rows depend on others, and drop C()'s contrasts."""
+        if self.environment is None:
+            return
+        for name in coding_names(self.name):
+            self.environment.pop(name, None)
+        self.rowwise = not value.crosses_rows and (
+            not value.opaque
+            or all(
+                self._repeats(table, value, probe)
+                for probe in self._probes(table, rows)
+            )
+        )
 
-    def _transform(
-        self,
-        factory: type,
-        nobs: int,
-        learn_from: Bools | None,
-        learnt: Any,
-        /,
-        *args: Any,
-        **keywords: Any,
-    ) -> Any:
-        """Run one of patsy's stateful transforms on the complete rows only."""
-        data = {
-            place: np.asarray(arg, dtype=float)
-            for place, arg in enumerate(args)
-            if np.shape(arg)[:1] == (nobs,) and not isinstance(arg, list | tuple)
-        }
-        rows = np.ones(nobs, dtype=bool) if learn_from is None else learn_from.copy()
-        for values in data.values():
-            if np.isinf(values[rows]).any():
-                raise ValueError("it is infinite in some rows. Correct or drop them.")
-            rows &= ~np.isnan(values.reshape(nobs, -1)).any(axis=1)
-        args = tuple(data[i][rows] if i in data else a for i, a in enumerate(args))
-        transform = factory()
-        if learn_from is None:
-            vars(transform).update(next(learnt))
-        else:
-            transform.memorize_chunk(*args, **keywords)
-            transform.memorize_finish()
-            state = vars(transform)
-            # patsy sums in long doubles, whose bytes mean other numbers elsewhere.
-            for key, value in state.items():
-                if getattr(value, "dtype", None) == np.longdouble:
-                    state[key] = value.astype(float)
-            self.transforms.append(state)
-        result = np.asarray(transform.transform(*args, **keywords), dtype=float)
-        filled = np.full((nobs, *result.shape[1:]), np.nan)
-        filled[rows] = result
-        return pd.Series(filled) if filled.ndim == 1 else filled
+    def _probes(self, table: Table, rows: Bools) -> list[Ints]:
+        """Sets of rows that would show a dependence on the others.
+
+        They are single rows, at the ends of the data and of each variable, where
+        trends, ranks and winsorising show; and some rows in reverse, for groups.
+        """
+        used = np.flatnonzero(rows)
+        alone = {used[0], used[len(used) // 2], used[-1]}
+        for name in self.variables:
+            column = table[name].iloc[used]
+            absent = column.isna().to_numpy()
+            alone.add(used[absent.argmax()])
+            if columns.is_numeric(column) and not absent.all():
+                alone |= {used[column.argmin()], used[column.argmax()]}
+        step = max(2, len(used) // _PROBED_ROWS)
+        return [used[::-step], *(np.array([row]) for row in sorted(alone))]
+
+    def _repeats(self, table: Table, value: Value, probe: Ints) -> bool:
+        """Whether some rows have the same values without the others."""
+        part = {n: table[n].iloc[probe].reset_index(drop=True) for n in self.variables}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                alone = self.evaluate(Table(pd.DataFrame(part, range(len(probe)))))
+        except ValueError:
+            return False
+        together = value.data[probe] if value.data.ndim > 1 else value.data.iloc[probe]
+        if (same := _agree(alone, Value(together))) is not None:
+            return same
+        return alone.data.astype(str).tolist() == together.astype(str).tolist()
+
+
+def _is_single(column: pd.Series) -> bool:
+    return column.dtype.kind == "f" and column.dtype.itemsize < 8
+
+
+def _calculates(code: str) -> bool:
+    """False for ``C(year)`` and ``I(age > 30)``, which no dtype can spoil."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        called = getattr(node.func, "id", "") if isinstance(node, ast.Call) else "I"
+        if isinstance(node, ast.BinOp) or called not in ("C", "I", "Q", "Treatment"):
+            return True
+    return False
+
+
+def _agree(one: Value, other: Value) -> bool | None:
+    """Whether two values are the same numbers, where the first did not overflow.
+
+    None if they are not both numbers.
+    """
+    if not all(value.data.dtype.kind in "biuf" for value in (one, other)):
+        return None
+    first, second = (
+        pd.DataFrame(value.data).to_numpy(dtype=float, na_value=np.nan)
+        for value in (one, other)
+    )
+    if first.shape != second.shape:
+        return False
+    compared = ~np.isinf(first)
+    first, second = first[compared], second[compared]
+    sizes = np.abs(second[np.isfinite(second)])
+    noise = _ROUNDING * np.median(sizes) if len(sizes) else 0.0
+    return bool(np.allclose(first, second, _ROUNDING, noise, equal_nan=True))
+
+
+def _as_value(code: str, evaluation: Evaluation, index: pd.Index) -> Value:
+    """Run the code, and line its result up with ``index`` as a new column would be."""
+    found = evaluation.visit(ast.parse(code, mode="eval").body)
+    asked = found.value if isinstance(found.value, Categories) else None
+    found = asked.data if asked else found
+    if isinstance(found.value, list | tuple | range):
+        found = mark(
+            pd.Series(found.value)
+            if np.ndim(found.value) == 1
+            else np.array(found.value)
+        )
+    integer = getattr(getattr(found.value, "dtype", None), "kind", "") in ("i", "u")
+    data = _on_index(columns.to_pandas(found.revealed()), index)
+    if np.ndim(data) == 0 or len(data) != len(index):
+        raise ValueError("it must give one value for each row.")
+    if np.ndim(data) == 2 and np.shape(data)[1] > 1:
+        data = pd.DataFrame(data).to_numpy(dtype=float, na_value=np.nan)
+    else:
+        data = columns.normalize(columns.as_series(data, code))
+    return Value(
+        data,
+        categorical=asked is not None,
+        contrast=asked and asked.contrast,
+        levels=asked and asked.levels,
+        integer=integer,
+        crosses_rows=evaluation.crosses_rows,
+        opaque=evaluation.opaque,
+    )
+
+
+def _on_index(data: Any, index: pd.Index) -> Any:
+    if not columns.is_labelled(data) or data.index.equals(index):
+        return data
+    if data.index.nlevels == index.nlevels:
+        ours, theirs = data.index.isin(index).all(), index.isin(data.index).all()
+        if data.index.is_unique and (theirs or (ours and index.is_unique)):
+            return data.reindex(index)
+    if data.index.equals(pd.RangeIndex(len(index))):
+        return data  # made afresh from an array, with no labels of its own
+    raise ValueError(
+        "its result has an index that cannot be matched to the data's. Give the data "
+        "a unique index, and keep it in the result, as groupby's transform does."
+    )
 
 
 def make_factor(
-    code: str, table: Table, namespace: Mapping[str, Any], rows: Any, index: pd.Index
+    code: str, table: Table, namespace: Mapping[str, Any], positions: Ints
 ) -> Factor:
     """Sort the names in ``code`` into columns and the caller's own objects.
 
-    A caller's array with a value for each row of ``index`` becomes a column, of
-    which ``rows`` are in the table.
+    A caller's array with a value for each row of the whole frame becomes a column, of
+    which the table has the rows at ``positions``.
     """
     if code.isidentifier() and code in table.frame.columns:
         return Factor(code, [code])
-    names = names_in(code)
+    names, index = names_in(code), table.whole.index
     variables, environment = list(names.quoted), {}
     for name in dict.fromkeys(names.values + names.functions):
-        is_value = name in names.values
-        if is_value and (
-            name in table.columns or find_column(table.frame, name) is not None
-        ):
+        is_column = name in names.values and (
+            name in table.added or columns.find_column(table.frame, name) is not None
+        )
+        if is_column:
             variables.append(name)
-        elif name in namespace:
+        if is_column and name not in names.functions:
+            continue
+        if name in namespace:
             value = namespace[name]
             if isinstance(value, pd.Series | np.ndarray) and value.shape == index.shape:
-                column = as_series(value, name)
-                column = align(column, index, repr(name), by_label=is_labelled(value))
-                table.add(name, column.iloc[rows])
+                column = columns.aligned_column(value, index, repr(name))
+                table.add(name, column.iloc[positions])
                 variables.append(name)
             elif isinstance(value, list | dict | np.ndarray | pd.DataFrame | pd.Series):
                 environment[name] = copy.copy(value)
             else:
                 environment[name] = value
-        elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
-            if name == "np":
-                environment[name] = np
-            elif is_value:
-                get_column(table.frame, name)
-            else:
+        elif name == "np":
+            environment[name] = np
+        elif name not in _PATSY_NAMES and not hasattr(builtins, name):
+            if name in names.functions:
                 raise ValueError(f"{code!r} calls {name!r}, which is not defined.")
-    if code.isidentifier() and not variables:
-        if not environment:
-            get_column(table.frame, code)
-        return Factor(code, [], environment)
+            columns.get_column(table.frame, name)
     variables = list(dict.fromkeys(variables))
-    return Factor(code, variables, None if code.isidentifier() else environment)
+    if code.isidentifier() and variables:
+        return Factor(code, variables)
+    if code.isidentifier() and not environment:
+        columns.get_column(table.frame, code)
+    prototypes = {name: table.prototype(name) for name in variables}
+    return Factor(code, variables, environment, prototypes=prototypes)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import patsy
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|.""", re.DOTALL)
 _QUOTE_HINT = 'Write a column whose name has spaces or signs as Q("its name").'
+# patsy's parser recurses twice for each term, so long formulas need a deeper stack.
+_SHALLOW_TERMS, _FRAMES_PER_TERM = 100, 3
 
 Term = tuple[str, ...]
 """The code of each factor that a term multiplies; empty for the intercept."""
@@ -66,7 +69,7 @@ def split_instruments(right: str) -> Bracketed | None:
     regressors, instruments, declared, position = "", "", [], 0
     for start, stop in zip(marks[::2], marks[1::2], strict=False):
         before, inside = right[position:start], right[start + 1 : stop]
-        if right[:start].rstrip()[-1:] not in ("", "+", "*", ":"):
+        if right[:start].rstrip()[-1:] not in ("", "+", "*", ":", "/"):
             continue  # a subscript, as in table["x"]
         endogenous, excluded = split_formula(inside, "The bracket [d ~ z]")
         regressors += f"{before}({endogenous})"
@@ -90,10 +93,15 @@ def parse_terms(text: str) -> list[Term]:
         )
     if split_instruments(text):
         raise ValueError(f"There can be no instruments in brackets in {text!r}.")
+    limit = sys.getrecursionlimit()
+    if len(names) > _SHALLOW_TERMS:
+        sys.setrecursionlimit(limit + _FRAMES_PER_TERM * len(names))
     try:
         description = patsy.ModelDesc.from_formula(text.replace("\n", " "))
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula: {error}") from None
+    finally:
+        sys.setrecursionlimit(limit)
     if description.lhs_termlist:
         raise ValueError(f"There is one '~' too many in {text!r}.")
     return [tuple(f.code for f in term.factors) for term in description.rhs_termlist]
@@ -116,15 +124,52 @@ class Names(NamedTuple):
     values: list[str]
     quoted: list[str]
     functions: list[str]
-    attributes: list[str]
+
+
+def _nodes(code: str) -> list[ast.AST]:
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        hint = _QUOTE_HINT
+        if re.search(r"\[.*~.*\]", code):
+            hint = "A bracket [d ~ z] must follow + * : or /, outside all parentheses."
+        raise ValueError(f"Cannot read {code!r}. {hint}") from None
+    for node in nodes:
+        match node:
+            case ast.BinOp(_, ast.BitXor(), ast.Constant() | ast.UnaryOp(ast.USub())):
+                raise ValueError(
+                    f"In {code!r}, '^' is Python's exclusive or. Write a power with "
+                    "'**', as in I(x**2)."
+                )
+    return nodes
+
+
+def is_bare_column(code: str) -> bool:
+    """Whether code only names a column, as ``C(g, Sum)`` and ``Q("a b")`` do."""
+    node = ast.parse(code, mode="eval").body
+    while isinstance(node, ast.Call) and node.args:
+        if getattr(node.func, "id", "") not in ("C", "I", "Q"):
+            return False
+        node = node.args[0]
+    return isinstance(node, ast.Name | ast.Constant)
+
+
+def coding_names(code: str) -> set[str]:
+    """The names that code uses only for the contrast or levels of a ``C()``."""
+    nodes, inside = _nodes(code), set()
+    for node in nodes:
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "C":
+            options = node.args[1:] + [
+                k.value for k in node.keywords if k.arg != "data"
+            ]
+            inside |= {part for option in options for part in ast.walk(option)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    return {n.id for n in names} - {n.id for n in names if n not in inside}
 
 
 def names_in(code: str) -> Names:
     """The names in a factor's code, by the part they play."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        raise ValueError(f"Cannot read {code!r}. {_QUOTE_HINT}") from None
+    nodes = _nodes(code)
     called = {n.func: n for n in nodes if isinstance(n, ast.Call)}
     named = [n for n in nodes if isinstance(n, ast.Name)]
     local = {n.id for n in named if isinstance(n.ctx, ast.Store)}
@@ -135,5 +180,4 @@ def names_in(code: str) -> Names:
         [n.id for n in named if n not in called],
         [str(a.value) for args in quotes for a in args if isinstance(a, ast.Constant)],
         [n.id for n in named if n in called],
-        [n.attr for n in nodes if isinstance(n, ast.Attribute)],
     )

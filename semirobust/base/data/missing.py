@@ -8,12 +8,16 @@ from semirobust.base.data.parts import Part
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools
 
+# Dropping rows distorts selection if it moves the selected share by this many of its
+# standard errors under random loss, and by this much in all.
+_CHANCE, _NEGLIGIBLE_SHIFT = 4, 0.02
 
-def lacking_rows(part: Part, values: dict[str, Value]) -> Bools:
-    """The rows in which any of a part's factors is missing."""
-    flags = np.zeros(len(part.table), dtype=bool)
-    for name, factor in part.factors.items():
-        flags |= factor.missing(part.table, values[name])
+
+def lacking_rows(values: dict[str, Value], nobs: int) -> Bools:
+    """The rows in which any of these values is missing."""
+    flags = np.zeros(nobs, dtype=bool)
+    for value in values.values():
+        flags |= value.missing()
     return flags
 
 
@@ -27,13 +31,11 @@ def complete_rows(
     lacking: dict[str, Bools] = {}
     gates: dict[str, tuple[Bools, Bools]] = {}
     for key, part in parts.items():
-        for name, factor in part.factors.items():
-            flags = factor.missing(part.table, values[key][name]) & wanted
+        for name, value in values[key].items():
+            flags = value.missing() & wanted
             if gate := getattr(part.role, "observed_where", None):
                 if gate not in gates:
-                    gates[gate] = _observed(
-                        parts[gate], values[gate], name, flags, wanted
-                    )
+                    gates[gate] = _observed(values[gate], name, flags, wanted)
                 flags = flags & gates[gate][0]
             lacking[name] = lacking.get(name, False) | flags
     dropped = {name: int(flags.sum()) for name, flags in lacking.items() if flags.any()}
@@ -68,7 +70,7 @@ def _uneven_loss(
     known = selected | unselected
     before, after = selected[known].mean(), selected[kept].mean()
     noise = np.sqrt(before * (1 - before) * (1 / kept.sum() - 1 / known.sum()))
-    if abs(after - before) <= max(4 * noise, 0.02):
+    if abs(after - before) <= max(_CHANCE * noise, _NEGLIGIBLE_SHIFT):
         return None
     return (
         f"Dropping incomplete rows, mostly for lack of {culprit!r}, moved the selected "
@@ -78,11 +80,11 @@ def _uneven_loss(
 
 
 def _observed(
-    part: Part, values: dict[str, Value], outcome: str, lacks: Bools, wanted: Bools
+    values: dict[str, Value], outcome: str, lacks: Bools, wanted: Bools
 ) -> tuple[Bools, Bools]:
-    """The rows in which the binary response ``part`` is a success, and a failure."""
+    """The rows in which a binary response is a success, and a failure."""
     ((name, value),) = values.items()
-    known = wanted & ~lacking_rows(part, values)
+    known = wanted & ~value.missing()
     success = np.zeros(len(known), dtype=bool)
     success[known], labels = columns.code_binary(value.data[known], name)
     if lacks[success].all():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data import columns
-from semirobust.base.data.factors import Factor, Table, make_factor
+from semirobust.base.data.factors import Factor, make_factor
 from semirobust.base.data.formula import Term, parse_response, parse_terms
 from semirobust.base.data.roles import (
     Effects,
@@ -17,6 +17,7 @@ from semirobust.base.data.roles import (
     Role,
 )
 from semirobust.base.data.sources import Context, Terms
+from semirobust.base.data.table import Table
 from semirobust.base.options import quoted
 
 
@@ -70,9 +71,8 @@ def make_part(key: str, role: Role, context: Context, table: Table) -> Part | No
 def _formula_part(
     role: Role, terms: list[Term], context: Context, table: Table
 ) -> Part:
-    index = context.frame.index
     factors = {
-        code: make_factor(code, table, context.namespace, context.positions, index)
+        code: make_factor(code, table, context.namespace, context.positions)
         for code in dict.fromkeys(code for term in terms for code in term)
     }
     return Part(role, table, factors, terms)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from semirobust.base.data import columns
 from semirobust.base.data.checks import check_design, check_rows, constant_mix
-from semirobust.base.data.design import Design, learn_design
-from semirobust.base.data.factors import Table, Value
+from semirobust.base.data.design import MAX_CELLS, Design, learn_design
+from semirobust.base.data.factors import Value
 from semirobust.base.data.formula import parse_terms
 from semirobust.base.data.missing import complete_rows, lacking_rows
 from semirobust.base.data.parts import Part, make_part
@@ -23,6 +23,7 @@ from semirobust.base.data.roles import (
 )
 from semirobust.base.data.sample import WEIGHTS, Identifiers, Rows, Sample
 from semirobust.base.data.sources import Context, Terms
+from semirobust.base.data.table import Table
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
 
@@ -37,7 +38,7 @@ def read_sample(
     check_choice("missing", missing, ("drop", "raise", "none"))
     context, labelled = _context(roles)
     check_rows(len(context.positions), 1, "row")
-    table = Table(columns.take_positions(context.frame, context.positions))
+    table = Table(context.frame, context.positions)
     roles = {**roles, WEIGHTS: Numbers(weights)}
     made = {key: make_part(key, role, context, table) for key, role in roles.items()}
     parts = {key: part for key, part in made.items() if part is not None}
@@ -111,10 +112,15 @@ def _add_role(
     role, rows = part.role, sample.rows
     usable = kept
     if isinstance(role, Regressors) and role.observed_where:
-        usable = kept & ~lacking_rows(part, values)
+        usable = kept & ~lacking_rows(values, len(kept))
     for name, factor in part.factors.items():
         if factor.transforms and not usable.all():
             values[name] = factor.evaluate(part.table, usable)
+            if values[name].missing()[usable].any():
+                raise ValueError(
+                    f"{name!r} is undefined in some rows once it learns from the "
+                    "complete rows alone. Store it as a column first."
+                )
     if isinstance(role, Regressors):
         sample.designs[key], matrix = _design(key, role, part, values, usable)
         rows.arrays[key] = _spread(matrix, usable[kept])
@@ -168,7 +174,19 @@ def _spread(values: Floats, rows: Bools) -> Floats:
 def _design(
     key: str, role: Regressors, part: Part, values: dict[str, Value], rows: Bools
 ) -> tuple[Design, Floats]:
-    check_rows(int(rows.sum()), len(part.terms) + 1)
+    nobs = int(rows.sum())
+
+    def check_width(count: int) -> None:
+        if role.limit and count > role.limit.most:
+            raise ValueError(role.limit.message.format(count=count))
+        if nobs * count > MAX_CELLS:
+            raise ValueError(
+                f"{nobs:,} rows by {count:,} columns is past the limit of "
+                f"{MAX_CELLS:,} cells. Use fewer rows, or factors with fewer levels."
+            )
+        check_rows(nobs, count + 1 + (not role.intercept))
+
+    check_rows(nobs, len(part.terms) + 1)
     design = learn_design(
         part.terms,
         part.factors,
@@ -177,12 +195,10 @@ def _design(
         part.table,
         intercept=role.intercept,
         sources=part.sources,
+        check_width=check_width,
     )
     if not design.names:
         raise ValueError(f"{key} needs at least one variable besides the intercept.")
-    if role.limit and len(design.names) > role.limit.most:
-        raise ValueError(role.limit.message.format(count=len(design.names)))
-    check_rows(int(rows.sum()), len(design.names) + 1 + (not role.intercept))
     matrix = design.build(values, rows)
     check_design(design, matrix, absorbed=not role.intercept)
     if role.intercept and design.constant is None:

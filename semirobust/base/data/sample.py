@@ -47,6 +47,12 @@ class Identifiers:
         cells = pd.MultiIndex(list(levels), [own[first] for own in codes])
         return cls(":".join(columns), combined, cells)
 
+    def of_each_level(self, values: np.ndarray) -> np.ndarray | None:
+        """Each level's value of a column; None if that changes within a level."""
+        found = np.zeros(len(self.levels), dtype=values.dtype)
+        found[self.codes] = values
+        return found if (found[self.codes] == values).all() else None
+
 
 @record("rows")
 class Rows:
