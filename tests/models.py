@@ -89,6 +89,23 @@ class Case:
         return self.name in ("MDep", "MMD", "PartialMDep", "PartialMMD")
 
     @property
+    def is_normal(self):
+        return self.name in ("HeckProbit", "Heckman")
+
+    @property
+    def has_intercept(self):
+        without = self.normalizes or self.is_panel
+        return not (without or self.name in ("MDep", "ContinuousSelection"))
+
+    @property
+    def searches(self):
+        return self.name not in ("MMD", "PartialMMD", "RobustifiedLS")
+
+    @property
+    def takes_weights(self):
+        return self.name != "LTS"
+
+    @property
     def normalizes(self):
         return self.name in ("BinarySelection", "KleinSpady")
 

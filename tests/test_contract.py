@@ -1,7 +1,9 @@
 """The results interface, on every model, with missing values planted in the data."""
 
+import csv
 import functools
 import random
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -23,8 +25,9 @@ DRAWS = {"reps": 24, "scale": "moment", "progress": False}
 def holed():
     frame = standard_data()
     frame.index = frame.index * 3 + 5
-    frame.loc[frame.index[[2, 40]], "x"] = np.nan
-    frame.loc[frame.index[[40, 99]], "g"] = None
+    selected = frame.index[frame.s == 1]  # some models keep the other rows
+    frame.loc[selected[[2, 40]], "x"] = np.nan
+    frame.loc[selected[[40, 99]], "g"] = None
     return frame
 
 
@@ -57,16 +60,17 @@ def test_parameters_agree_with_each_other(results):
     assert_allclose(results.pvalues, 2 * stats.norm.sf(results.tvalues.abs()))
     limits = results.conf_int(0.1)
     assert list(limits.index) == names
-    assert_allclose(limits[1], results.params + stats.norm.isf(0.05) * results.bse)
+    upper = results.params + stats.norm.isf(0.05) * results.bse
+    plain = upper.index != "rho"  # its limits stay within one
+    assert_allclose(limits[1][plain], upper[plain])
 
 
 def test_params_hold_only_what_is_estimated(case, results):
     names = set(results.params.index)
-    has_intercept = case.name in ("HeckProbit", "MMD", "RobustifiedLS", "LTS")
-    assert ("Intercept" in names) == has_intercept
+    assert ("Intercept" in names) == case.has_intercept
     assert ("x" in names) != case.normalizes
     assert ("select_age" in names) == case.selects
-    assert (results.params.index[-1] == "rho") == (case.name == "HeckProbit")
+    assert (results.params.index[-1] == "rho") == case.is_normal
     shown = [row[0].data for row in results.summary().tables[1]]
     assert "x" in shown
     assert case.normalizes or "Intercept" in shown
@@ -99,9 +103,9 @@ def test_hypothesis_tests(case, results):
 
 
 def test_likelihood_figures_exist_only_where_they_mean_something(case, results):
-    assert hasattr(results, "llf") == case.is_binary
+    assert hasattr(results, "llf") == (case.is_binary or case.is_normal)
     for name in ("aic", "bic"):
-        assert hasattr(results, name) == (case.name == "HeckProbit")
+        assert hasattr(results, name) == case.is_normal
 
 
 def test_summary(case, results):
@@ -114,7 +118,9 @@ def test_summary(case, results):
     assert text.isascii()
     assert "<th>g[T.b]</th>" in summary.as_html()
     assert "g{[}T.b{]} &" in summary.as_latex()
-    assert "g[T.b]" in summary.as_csv()
+    rows = {row[0]: row for row in csv.reader(summary.as_csv().splitlines())}
+    assert len(rows["g[T.b]"]) == 7
+    assert_allclose(float(rows["g[T.b]"][1]), results.params["g[T.b]"], rtol=1e-3)
 
 
 def test_use_t(results):
@@ -172,9 +178,19 @@ def test_every_run_gives_the_same_estimate(case, results):
     assert_array_equal(fit(case.from_formula(holed())).params, results.params)
 
 
-def test_a_start_at_the_estimate_stays_there(case, results):
-    again = results.model.fit(cov_type="sandwich", start_params=results.params)
-    assert_allclose((again.params - results.params) / results.bse, 0, atol=0.05)
+def test_start_params_and_maxiter(case, results, capsys):
+    def gap(**options):
+        found = results.model.fit(cov_type="sandwich", **options)
+        return ((found.params - results.params) / results.bse).abs().max()
+
+    if not case.searches:
+        assert gap(start_params=results.params + 50 * results.bse, maxiter=1) == 0
+        return
+    assert gap(start_params=results.params, disp=True) < 0.05
+    assert f"{case.name} converged" in capsys.readouterr().out
+    with warnings.catch_warnings(action="ignore"):
+        # One iteration is too few, unless it starts from the answer.
+        assert gap(maxiter=1, start_params=results.params) < gap(maxiter=1)
 
 
 def test_both_constructors_agree(case, results):

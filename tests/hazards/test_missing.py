@@ -46,12 +46,12 @@ def test_columns_not_used_do_not_matter(build, frame):
 
 
 def test_a_level_seen_only_in_dropped_rows_is_dropped(build, frame):
-    frame.loc[0, ["x", "g"]] = [np.nan, "rare"]
+    frame.loc[0, ["age", "g"]] = [np.nan, "rare"]
     assert not any("rare" in name for name in build(frame).exog_names)
 
 
 def test_blank_text_is_missing(build, frame):
-    frame.loc[[0, 1], "g"] = ["", " "]
+    frame.loc[frame.index[frame.s == 1][:2], "g"] = ["", " "]
     assert build(frame).nobs == len(frame) - 2
 
 
@@ -62,12 +62,12 @@ def test_an_empty_column_is_named(build, frame):
 
 @only("selects")
 def test_losing_mostly_unselected_rows_warns(build, frame):
-    frame["x"] = frame.x.mask((frame.s == 0) & (frame.index % 2 == 0))
-    with pytest.warns(SpecificationWarning, match="lack of 'x', moved the selected"):
+    frame["z"] = frame.z.mask((frame.s == 0) & (frame.index % 2 == 0))
+    with pytest.warns(SpecificationWarning, match="lack of 'z', moved the selected"):
         fit(build(frame))
 
 
 @only("selects")
 def test_losing_every_unselected_row_names_the_cause(build, frame):
-    with pytest.raises(ValueError, match=r"No unselected row.*'x'"):
-        build(frame.assign(x=frame.x.where(frame.s == 1)))
+    with pytest.raises(ValueError, match=r"No unselected row.*'z'"):
+        build(frame.assign(z=frame.z.where(frame.s == 1)))
