@@ -1,7 +1,13 @@
-"""Binary outcomes, with or without sample selection."""
+"""Binary and continuous outcomes under sample selection, and the single-index model."""
 
 from semirobust.selection.index.binary_selection import BinarySelection
 from semirobust.selection.index.klein_spady import KleinSpady
 from semirobust.selection.normal.heck_probit import HeckProbit
+from semirobust.selection.normal.heckman import Heckman
 
-__all__ = ["BinarySelection", "HeckProbit", "KleinSpady"]
+__all__ = [
+    "BinarySelection",
+    "HeckProbit",
+    "Heckman",
+    "KleinSpady",
+]

@@ -104,13 +104,19 @@ def check_equations(sample: Sample, least_rows: int, *, absorbed: bool) -> None:
             check_design(design, exog, absorbed=absorbed, where=where)
 
 
-def check_not_binary(sample: Sample) -> None:
-    """Raise if an outcome that should be continuous takes only two values."""
-    values = sample["endog"][sample["selection"] == 1]
+def check_continuous_outcome(sample: Sample) -> None:
+    """Raise if the outcome takes only two values, or has no error."""
+    values, exog = observed_values(sample, "exog")
+    name = sample.response_names["endog"]
     if ((values == values.min()) | (values == values.max())).all():
         raise ValueError(
-            f"{sample.response_names['endog']!r} takes only two values in the selected "
-            "rows. Use HeckProbit or BinarySelection for a binary outcome."
+            f"{name!r} takes only two values in the selected rows. Use HeckProbit or "
+            "BinarySelection for a binary outcome."
+        )
+    if not outside_span(exog, values[:, None])[0]:
+        raise ValueError(
+            f"{name!r} is an exact linear function of its regressors, so selection "
+            "has no error to act on. Remove the regressor that repeats it."
         )
 
 

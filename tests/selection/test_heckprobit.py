@@ -8,7 +8,7 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime
 
-from semirobust import simulate
+from semirobust import HeckProbit, simulate
 from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
 from semirobust.selection.normal.bivariate import log_bivariate_cdf
 from tests.selection import designs
@@ -170,3 +170,52 @@ def test_blocks_of_rows_add_up_on_any_number_of_threads():
     assert_allclose(model.hessian(params), sum(p.hessian(params) for p in parts), 1e-10)
     one, two = (model.fit(n_jobs=n) for n in (1, 2))
     assert one.params.tolist() == two.params.tolist()
+
+
+def test_unselected_rows_may_lack_a_regressor_of_the_outcome(data, normal):
+    holed = data.assign(x1=data.x1.where(data.s == 1))
+    results = heckprobit(holed).fit()
+    assert results.nobs == len(data)
+    assert_allclose(results.params, normal.params, 1e-10)
+    assert_allclose(results.bse, normal.bse, 1e-10)
+    assert (results.fittedvalues.isna() == (data.s == 0)).all()
+    assert results.predict(which="selection").notna().all()
+    assert f"{(data.s == 0).sum()} unselected rows lack" in str(results.summary())
+    assert np.isfinite(results.get_margeff("overall").margeff_se).all()
+
+
+def test_the_interval_for_rho_stays_within_one():
+    results = heckprobit(simulate.selection("TNorm", 1000, rng=0)).fit()
+    rho, error = results.params["rho"], results.bse["rho"]
+    symmetric = results.conf_int(method="symmetric")
+    reach = special.ndtri([0.025, 0.975]) * error
+    assert_allclose(symmetric.loc["rho"], rho + reach)
+    assert symmetric.loc["rho", 1] > 1
+    expected = np.tanh(np.arctanh(rho) + reach / (1 - rho**2))
+    assert_allclose(results.conf_int().loc["rho"], expected)
+    assert_allclose(results.conf_int()[:-1], symmetric[:-1])
+    assert str(results.summary().tables[1][-1][-1]) == f"{expected[1]:.4f}"
+
+
+def test_whole_weights_are_repeated_rows(data):
+    copies = np.random.default_rng(0).integers(0, 4, len(data))
+    weighted = HeckProbit.from_formula(
+        "y ~ x1 + x3", data, selection="s ~ x2 + x3", weights=copies
+    ).fit()
+    long = data.loc[data.index.repeat(copies)]
+    repeated = heckprobit(long).fit(
+        cov_type="cluster", cov_kwds={"groups": long.index.to_numpy()}
+    )
+    assert weighted.cov_type == "sandwich"
+    assert_allclose(weighted.params, repeated.params, atol=1e-7)
+    assert_allclose(weighted.bse, repeated.bse, 1e-6)
+    assert_allclose(weighted.model.score(weighted.params), 0, atol=1e-4)
+    assert weighted.model.loglike(weighted.params) == pytest.approx(weighted.llf)
+    with pytest.raises(ValueError, match="method='wald'"):
+        weighted.test_rho("lr")
+
+
+def test_maxiter(normal):
+    with pytest.warns(ConvergenceWarning, match="maxiter=1 "):
+        assert not normal.model.fit(maxiter=1).converged
+    assert_allclose(normal.model.fit(maxiter=30).params, normal.params)

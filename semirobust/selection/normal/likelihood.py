@@ -93,7 +93,7 @@ class SelectedLikelihood:
             self.weight[rows],
         )
 
-    def resampled(self, counts: Ints) -> Self:
+    def resampled(self, counts: Ints | Floats) -> Self:
         """The likelihood of a sample that has each row ``counts`` times."""
         drawn = counts > 0
         part = self._rows(drawn, drawn[self.selected])
@@ -110,14 +110,19 @@ class SelectedLikelihood:
             hessian[-1, -1] -= 2 * rho * chain[-1] * score[-1]
             return -value, -score * chain, -hessian
 
-    def maximize(self, start: Floats, maxiter: int | None = None) -> Minimum:
-        """Newton's method in atanh(rho); only the point is turned back to rho."""
+    def maximize(
+        self, start: Floats, maxiter: int | None = None, rough: bool = False
+    ) -> Minimum:
+        """Newton's method in atanh(rho); only the point is turned back to rho.
+
+        A ``rough`` search only finds out which maximum a start leads to.
+        """
         steps = maxiter or _FIRST_STEPS + _MORE_STEPS
         first = min(steps, _FIRST_STEPS)
         newton = functools.partial(
             minimize_newton,
             self._in_atanh,
-            tolerance=1e-8,
+            tolerance=0.03 if rough else 1e-8,
             max_step=1.0,
             maxiter=steps - first,
         )

@@ -1,14 +1,23 @@
 """The results of the normal selection models."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
+from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.results import Results
+from semirobust.selection.continuous.outcomes import (
+    ContinuousOutcomeResults,
+    Linearized,
+)
 from semirobust.selection.effects.results import BinaryResults
+from semirobust.selection.probit import probit_terms
 
 
 class NormalResults(Results):
@@ -57,6 +66,19 @@ class NormalResults(Results):
             rho = self.params[-1]
             limits[-1] = np.tanh(np.arctanh(rho) + (limits[-1] - rho) / (1 - rho**2))
         return limits
+
+    def _notes(self) -> list[str]:
+        notes, extras = super()._notes(), self._estimate.extras
+        dependent = self._covariance.n_independent or self.cov_type == "HAC"
+        if (
+            dependent
+            and "bounded_interval" in extras
+            and not self.model._sample.weighted
+        ):
+            notes.insert(
+                0, "The LR test takes rows as independent; test_rho() does not."
+            )
+        return notes
 
     def test_rho(self, method: str | None = None) -> HypothesisTest:
         """Test that the errors are uncorrelated, so that selection can be ignored.
@@ -114,3 +136,41 @@ class NormalResults(Results):
 
 class HeckProbitResults(NormalResults, BinaryResults):
     """The results of :class:`HeckProbit`."""
+
+
+class HeckmanResults(NormalResults, ContinuousOutcomeResults):
+    """The results of :class:`Heckman`."""
+
+    @property
+    def sigma(self) -> float:
+        """The deviation of the outcome's error; after two steps, the implied one."""
+        return float(self._estimate.extras.get("sigma", self.params[-2]))
+
+    @property
+    def rho(self) -> float:
+        """The errors' correlation; after two steps the implied one, maybe past ±1."""
+        return float(self._estimate.extras.get("rho", self.params[-1]))
+
+    def _error_variance(self, **options: Any) -> float | None:
+        whole = options.get("which", "outcome") in ("outcome", "index")
+        return self.sigma**2 if whole else None
+
+    def _linearize(self, designs: Mapping[str, Floats], which: str) -> Linearized:
+        sample = self.model._sample
+        matrices = Matrices.finished(sample, {"exog": None, **designs})
+        values = self._predict(self.params, matrices, which=which)
+        gradient = np.zeros((len(values), len(self.params)))
+        k, end = np.cumsum([len(design.names) for design in sample.designs.values()])
+        if "exog" in designs:
+            gradient[:, :k] = designs["exog"]
+        if "exog_select" in designs:
+            gradient[:, k:end] = z = designs["exog_select"]
+            index, own = z @ self.params[k:end], self.params[end:]
+            if which == "selection":
+                gradient *= stats.norm.pdf(index)[:, None]
+            elif which == "conditional":
+                _, mills, slope = probit_terms(index)
+                gradient[:, k:end] *= (own.prod() * slope)[:, None]
+                # The ratio's coefficient is ``mills``, or sigma times rho.
+                gradient[:, end:] = np.outer(mills, own[::-1] if own[1:].size else 1)
+        return Linearized(values, gradient)

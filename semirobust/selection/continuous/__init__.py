@@ -1,0 +1,1 @@
+"""A continuous outcome under selection, with no assumed distribution."""

@@ -1,0 +1,185 @@
+"""The likelihood of a normal regression with selection, and the search of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import special
+
+from semirobust.base.numerics import Floats
+from semirobust.selection.normal.likelihood import (
+    FARTHEST_START,
+    Derivatives,
+    SelectedLikelihood,
+    Whitened,
+    distinct_maxima,
+)
+from semirobust.selection.probit import LOG_ROOT_TWO_PI, probit_terms
+from semirobust.shared.newton import Minimum
+
+# Given rho the likelihood has one maximum (Olsen, 1982), so starts differ in rho alone.
+# With a skewed outcome it is often sharply peaked both near 0 and near ±1.
+_RIVAL_STARTS = (-0.9, 0.0, 0.9)
+# In a large sample those searches take this many selected rows, as many others, and
+# this many steps. They are repeated on all rows if they end this far, in atanh(rho),
+# from every maximum already known: about three of their standard errors.
+_EXPLORED_ROWS, _EXPLORING_STEPS, _ELSEWHERE = 1500, 12, 0.25
+
+
+class SelectedRegression(SelectedLikelihood):
+    """A normal outcome under selection; the coefficients are followed by sigma and rho.
+
+    With r the outcome's residual over sigma and v the selection index, a selected row
+    has the density φ(r) Φ(a) / sigma, where a = (v + rho r) / √(1 - rho²).
+    """
+
+    def _indices(self, params: Floats) -> tuple[Floats, Floats]:
+        split = self.outcome.shape[1]
+        residual = (self.response - self.outcome @ params[:split]) / params[-2]
+        return residual, self.selection @ params[split:-2]
+
+    def contributions(self, params: Floats) -> Floats:
+        (sigma, rho), (r, index) = params[-2:], self._indices(params)
+        signed = -index
+        signed[self.selected] = (index[self.selected] + rho * r) / np.sqrt(1 - rho**2)
+        value = special.log_ndtr(signed)
+        value[self.selected] -= r**2 / 2 + np.log(sigma) + LOG_ROOT_TWO_PI
+        return value
+
+    def _derivatives(self, params: Floats, scores: Floats | None) -> Derivatives:
+        (sigma, rho), (r, index) = params[-2:], self._indices(params)
+        chosen, root = np.flatnonzero(self.selected), np.sqrt(1 - rho**2)
+        v, signed = index[chosen], -index
+        signed[chosen] = (v + rho * r) / root
+        log_cdf, slope, curve = probit_terms(signed)
+        mills, bend = slope[chosen], curve[chosen]
+
+        # A selected row's derivatives in r, v and rho (p).
+        a_p = (r + rho * v) / root**3
+        a_pp = v / root**3 + 3 * rho * a_p / root**2
+        d_r, d_p = mills * (rho / root) - r, mills * a_p
+        d_rr, d_rv = bend * (rho / root) ** 2 - 1, bend * (rho / root**2)
+        d_rp = bend * a_p * (rho / root) + mills / root**3
+        d_vp = bend * a_p / root + mills * (rho / root**3)
+        d_pp = bend * a_p**2 + mills * a_pp
+        # Every row's, in the selection index.
+        slope = -slope
+        slope[chosen], curve[chosen] = mills / root, bend / root**2
+
+        # r moves by -x / sigma with the coefficients, and by -r / sigma with sigma.
+        x, z, w = self.outcome, self.selection, self.weight[chosen]
+        z_chosen, k = z.take(chosen, axis=0), x.shape[1]
+        d_sigma = -(d_r * r + 1) / sigma
+        hessian = np.zeros((len(params), len(params)))
+        hessian[:k, :k] = (x.T * (w * d_rr)) @ x / sigma**2
+        hessian[:k, k:-2] = (x.T * (w * d_rv)) @ z_chosen / -sigma
+        hessian[:k, -2] = (w * (d_rr * r + d_r)) @ x / sigma**2
+        hessian[:k, -1] = (w * d_rp) @ x / -sigma
+        hessian[k:-2, k:-2] = (z.T * (self.weight * curve)) @ z
+        hessian[k:-2, -2] = (w * d_rv * r) @ z_chosen / -sigma
+        hessian[k:-2, -1] = (w * d_vp) @ z_chosen
+        hessian[-2, -2] = w @ ((d_rr * r + 2 * d_r) * r + 1) / sigma**2
+        hessian[-2, -1] = w @ (d_rp * r) / -sigma
+        hessian[-1, -1] = w @ d_pp
+        hessian = np.triu(hessian) + np.triu(hessian, 1).T
+        if scores is not None:
+            scores[:] = 0
+            scores[chosen, :k] = (d_r / -sigma)[:, None] * x
+            scores[:, k:-2] = slope[:, None] * z
+            scores[chosen, -2], scores[chosen, -1] = d_sigma, d_p
+        parts = (w * d_r) @ x / -sigma, (self.weight * slope) @ z, w @ d_sigma, w @ d_p
+        # A step to a negative sigma gives NaN, and so is shortened.
+        density = w @ r**2 / 2 + w.sum() * (np.log(sigma) + LOG_ROOT_TWO_PI)
+        value = float(self.weight @ log_cdf - density)
+        return Derivatives(value, np.hstack(parts), hessian)
+
+    def shape_statistics(self, params: Floats) -> tuple[float, float]:
+        """z statistics for more skewness and kurtosis in r than the model implies.
+
+        Among the selected, the Hermite polynomial He_k(r) has the mean
+        rho^k He_(k-1)(-v) λ(v), for λ the Mills ratio. Fitting by maximum likelihood
+        only lessens the variances, so the statistics are conservative.
+        """
+        r, index = self._indices(params)
+        v, w = index[self.selected], self.weight[self.selected]
+        mills = probit_terms(v)[1]
+
+        def mean(series: Floats) -> Floats:
+            shrunk = series * params[-1] ** np.arange(len(series))
+            return series[0] + hermite_e.hermeval(-v, shrunk[1:]) * mills
+
+        def statistic(degree: int) -> float:
+            series = np.eye(degree + 1)[degree]
+            centre = mean(series)
+            variance = mean(hermite_e.hermemul(series, series)) - centre**2
+            excess = w @ (hermite_e.hermeval(r, series) - centre)
+            return float(excess / np.sqrt(w**2 @ variance))
+
+        return statistic(3), statistic(4)
+
+    def starts(self, selection: Floats) -> tuple[list[Floats], float]:
+        """Starts from a probit's coefficients; and the log-likelihood of least squares.
+
+        Each matches the mean and variance of the selected rows at some rho. The first
+        has that of the two-step estimator.
+        """
+        x, w = self.outcome, self.weight[self.selected]
+        _, mills, bend = probit_terms((self.selection @ selection)[self.selected])
+        both, weighted = np.column_stack([self.response, mills]), x.T * w
+        projection = np.linalg.solve(weighted @ x, weighted @ both)
+        both -= x @ projection
+        (variance, covariance), (_, spread) = (both.T * w) @ both / w.sum()
+        # Least squares leaves the variance sigma² (1 - rho² × shrinkage).
+        shrinkage = -(w @ bend) / w.sum() - spread
+
+        def start(rho: float) -> Floats:
+            sigma = np.sqrt(variance / (1 - rho**2 * shrinkage))
+            return np.hstack([projection @ [1, -rho * sigma], selection, sigma, rho])
+
+        product = covariance / max(spread, np.finfo(float).eps)  # rho × sigma
+        rho = product / np.sqrt(max(variance + product**2 * shrinkage, product**2))
+        correlations = np.clip(rho, -FARTHEST_START, FARTHEST_START), *_RIVAL_STARTS
+        llf = -w.sum() * (np.log(variance) / 2 + 0.5 + LOG_ROOT_TWO_PI)
+        return [start(rho) for rho in correlations], float(llf)
+
+    def search(
+        self, starts: list[Floats], rng: np.random.Generator, maxiter: int | None
+    ) -> list[Minimum]:
+        """The maxima reached from some starts, the highest first."""
+        if len(self.weight) <= 4 * _EXPLORED_ROWS:
+            return distinct_maxima([self.maximize(s, maxiter) for s in starts])
+        part, ends = self._subsample(rng), [self.maximize(starts[0], maxiter)]
+        for start in starts[1:]:
+            point = part.maximize(start, _EXPLORING_STEPS, rough=True).point
+            known = np.arctanh([end.point[-1] for end in ends])
+            if np.abs(known - np.arctanh(point[-1])).min() > _ELSEWHERE:
+                point[-1] = np.clip(point[-1], -FARTHEST_START, FARTHEST_START)
+                ends.append(self.maximize(point, maxiter))
+        return distinct_maxima(ends)
+
+    def _subsample(self, rng: np.random.Generator) -> "SelectedRegression":
+        """Some selected rows and some others, weighted to stand for all."""
+        counts = np.zeros(len(self.weight))
+        for rows in np.flatnonzero(self.selected), np.flatnonzero(~self.selected):
+            size = min(len(rows), _EXPLORED_ROWS)
+            counts[rng.choice(rows, size, replace=False)] = len(rows) / size
+        return self.resampled(counts)
+
+
+def with_unit_residuals(
+    data: Whitened[SelectedRegression],
+) -> Whitened[SelectedRegression]:
+    """Replace the outcome by its least-squares residual, scaled to unit size."""
+    likelihood = data.likelihood
+    x, k = likelihood.outcome, likelihood.outcome.shape[1]
+    fitted = likelihood.response @ x / len(x)  # the columns are orthonormal
+    residual = likelihood.response - x @ fitted
+    scale = np.sqrt(residual @ residual / len(x))
+    stretch, origin = np.ones(len(data.origin)), np.zeros(len(data.origin))
+    stretch[:k], stretch[-2], origin[:k] = scale, scale, fitted
+    return Whitened(
+        replace(likelihood, response=residual / scale),
+        data.transform * stretch,
+        data.params(origin),
+        excess=likelihood.weight[likelihood.selected].sum() * np.log(scale),
+    )
