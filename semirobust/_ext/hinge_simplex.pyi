@@ -14,4 +14,6 @@ def minimize_hinges(
     horizon: float,
     tolerance: float,
     lookahead: int,
+    from_vertex: bool = False,
+    maxiter: int = 0,
 ) -> tuple[Floats, int, int]: ...

@@ -32,6 +32,10 @@ cdef enum:
     UNIQUE, FLAT, LEFT_BALL, STALLED, MOVED, STAYED
 
 cdef double FAR = 1e30
+# A residual this small is a kink through the start: it is below the perturbation.
+cdef double AT_START = 1e-12
+# A hinge joins the first basis only if an edge moves it at least this fast.
+cdef double SAFE_PIVOT = 1e-4
 
 
 cdef struct Simplex:
@@ -227,6 +231,29 @@ cdef void settle(Simplex *s, const double *exact) noexcept nogil:
             s.point[j] += miss * s.edges[c % s.k * s.k + j]
 
 
+cdef void adopt_vertex(Simplex *s, const double *exact) noexcept nogil:
+    """Fill the basis, as far as they go, with hinges whose kinks are at the start."""
+    cdef Py_ssize_t hinge, c, best, tries = 0, k = s.k
+    cdef double speed, fastest
+    cdef double *edge
+    for hinge in range(s.m):
+        if fabs(exact[hinge]) > AT_START or s.weights[hinge] <= 0:
+            continue
+        load_row(s, hinge)
+        best, fastest = -1, SAFE_PIVOT
+        for c in range(k):
+            edge = s.edges + c * k
+            speed = fabs(dot(s.row, edge, k)) / sqrt(dot(edge, edge, k))
+            if s.basis[c] < 0 and speed > fastest:
+                best, fastest = c, speed
+        if best >= 0:
+            s.residual[hinge] = 0
+            pivot(s, best, hinge)
+        tries += 1
+        if tries == 4 * k:  # ties can put most of the kinks here
+            return
+
+
 def minimize_hinges(
     const double[:, ::1] x,
     const int[::1] first,
@@ -238,19 +265,23 @@ def minimize_hinges(
     double horizon,
     double tolerance,
     Py_ssize_t lookahead,
+    bint from_vertex=False,
+    Py_ssize_t maxiter=0,
 ):
     """Minimise linear'b + Σ weights_i max(residuals_i - a_i'b, 0) from b = 0.
 
     a_i is column ``first[i]`` less column ``second[i]`` of ``x``, or column i if those
     are None. ``horizon`` guesses the length of a step; slopes under ``tolerance`` are
-    zero. Negative weights make the sum non-convex and the minimum local.
+    zero. Negative weights make the sum non-convex and the minimum local. With
+    ``from_vertex``, the hinges whose kinks pass through b = 0 make the first basis.
+    A positive ``maxiter`` replaces the usual limit on the steps.
 
     Returns b, a status and the steps taken. The status is 0 at a strict minimum, 1 at
     one with a level edge, 2 when an edge falls or stays level as far as ‖b‖ =
     ``radius``, and 3 when out of steps.
     """
     cdef Py_ssize_t k = x.shape[0], n = x.shape[1], m = residuals.shape[0]
-    cdef Py_ssize_t _, steps = 0, most = 10_000 + 500 * k
+    cdef Py_ssize_t _, steps = 0, most = maxiter if maxiter > 0 else 10_000 + 500 * k
     cdef Py_ssize_t batch = 1 + 50_000_000 // (1 + 4 * m + k * (n + k))
     cdef int status = MOVED
     cdef Simplex s
@@ -273,11 +304,13 @@ def minimize_hinges(
             raise MemoryError
         with nogil:
             start(&s, &residuals[0], &linear[0])
+            if from_vertex:
+                adopt_vertex(&s, &residuals[0])
         while status == MOVED:
             with nogil:
                 for _ in range(batch):
                     steps += 1
-                    status = step(&s) if steps < most else STALLED
+                    status = step(&s) if steps <= most else STALLED
                     if status != MOVED:
                         break
             PyErr_CheckSignals()

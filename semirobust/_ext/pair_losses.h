@@ -12,13 +12,22 @@
 
 #include "simd.h"
 
-enum { SR_SQUARES, SR_SQUARES_TRUNCATED, SR_ABSOLUTE, SR_ABSOLUTE_TRUNCATED };
+/* The first four have one lower limit; the last two censor each row at its own two. */
+enum {
+    SR_SQUARES,
+    SR_SQUARES_TRUNCATED,
+    SR_ABSOLUTE,
+    SR_ABSOLUTE_TRUNCATED,
+    SR_SQUARES_BETWEEN,
+    SR_ABSOLUTE_BETWEEN
+};
 
 /* Nearer to a kink than this counts as on it; the outcome has unit scale. */
 #define SR_ON_KINK 1e-10
 
 typedef struct {
     const double *y, *x; /* x is (k, stride) */
+    const double *down, *up; /* how far each row is from its lower and upper limit */
     const ptrdiff_t *unit;
     const double *weights, *params;
     ptrdiff_t k, stride;
@@ -99,6 +108,77 @@ SR_INLINE double sr_lag_losses(const int loss, const sr_pair_problem *p, ptrdiff
     return total;
 }
 
+SR_INLINE double sr_least(double a, double b) { return a < b ? a : b; }
+
+/* 1 if -below < z < above, 0 outside, and the mean of the two sides on an edge. */
+SR_INLINE double sr_within(double z, double below, double above)
+{
+    const double gap = sr_least(z + below, above - z);
+    return gap > SR_ON_KINK ? 1.0 : gap < -SR_ON_KINK ? 0.0 : 0.5;
+}
+
+/* One pair's loss between two limits, and its derivatives in d, at z = y1 - y2 - d.
+ *
+ * A positive z is trimmed by the first row's room to fall and the second's to rise,
+ * and a negative z by the other two. In |z| the trimmed residual is a trapezoid: it
+ * rises to the smaller room, stays level up to the larger, and is zero from their sum.
+ */
+SR_INLINE sr_pair_terms sr_pair_loss_between(const int loss, double z, double down1,
+                                             double up1, double down2, double up2,
+                                             double h, double density)
+{
+    sr_pair_terms out;
+    if (loss == SR_SQUARES_BETWEEN) {
+        const double one = z > 0 ? down1 : up1, other = z > 0 ? up2 : down2;
+        const double larger = one > other ? one : other;
+        const double held = sr_least(fabs(z), one + other);
+        const double risen = sr_least(held, sr_least(one, other));
+        const double fallen = held > larger ? held - larger : 0.0;
+        out.value = risen * (2 * held - risen) - fallen * fallen;
+        out.slope = (z > 0 ? -2.0 : 2.0) * (risen - fallen);
+        out.curvature = 2 * (sr_within(z, down2, up2) + sr_within(z, up1, down1)
+                             - sr_within(z, up1 + down2, down1 + up2));
+    } else {
+        const double positive = sr_least(down1, up2) > 0 ? 1.0 : 0.0;
+        const double negative = sr_least(up1, down2) > 0 ? 1.0 : 0.0;
+        const sr_pair_terms middle = sr_hinge(z, h, density);
+        const sr_pair_terms high = sr_hinge(z - (down1 + up2), h, density);
+        const sr_pair_terms low = sr_hinge(-z - (up1 + down2), h, density);
+        out.value = positive * (middle.value - high.value)
+                    + negative * (middle.value - z - low.value);
+        out.slope = positive * (high.slope - middle.slope)
+                    + negative * (1 - middle.slope - low.slope);
+        out.curvature = positive * (middle.curvature - high.curvature)
+                        + negative * (middle.curvature - low.curvature);
+    }
+    return out;
+}
+
+SR_INLINE double sr_lag_losses_between(const int loss, const sr_pair_problem *p,
+                                       ptrdiff_t start, ptrdiff_t count, ptrdiff_t lag,
+                                       const double *index, const double *weight,
+                                       double *SR_RESTRICT slope,
+                                       double *SR_RESTRICT curvature)
+{
+    const double *y = p->y + start, *down = p->down + start, *up = p->up + start;
+    const double h = p->bandwidth, density = h > 0 ? 0.5 / h : 0.0;
+    const ptrdiff_t *unit = p->unit + start;
+    double total = 0;
+    /* A struct held in a variable would keep the loop from being vectorised. */
+#define SR_TERMS                                                                       \
+    sr_pair_loss_between(loss, z, down[i], up[i], down[i + lag], up[i + lag], h, density)
+    SR_SIMD_SUM(total)
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const double own = weight[i], w = unit[i] == unit[i + lag] ? own : 0.0;
+        const double z = (y[i] - y[i + lag]) - (index[i] - index[i + lag]);
+        total += w * SR_TERMS.value;
+        slope[i] = w * SR_TERMS.slope;
+        curvature[i] = w * SR_TERMS.curvature;
+    }
+#undef SR_TERMS
+    return total;
+}
+
 SR_INLINE double sr_pair_dot(const double *a, const double *b, ptrdiff_t count)
 {
     double total = 0;
@@ -130,16 +210,17 @@ SR_DISPATCH static void sr_pair_sums(const sr_pair_problem *p, ptrdiff_t start,
     out[0] = 0;
     for (ptrdiff_t lag = 1; lag <= lags; lag++) {
         const ptrdiff_t count = n - lag;
-#define SR_CASE(loss)                                                                  \
+#define SR_CASE(losses, loss)                                                          \
     case loss:                                                                         \
-        out[0] += sr_lag_losses(loss, p, start, count, lag, index, weight, slope,      \
-                                curvature);                                            \
+        out[0] += losses(loss, p, start, count, lag, index, weight, slope, curvature); \
         break
         switch (p->loss) {
-            SR_CASE(SR_SQUARES);
-            SR_CASE(SR_SQUARES_TRUNCATED);
-            SR_CASE(SR_ABSOLUTE);
-            SR_CASE(SR_ABSOLUTE_TRUNCATED);
+            SR_CASE(sr_lag_losses, SR_SQUARES);
+            SR_CASE(sr_lag_losses, SR_SQUARES_TRUNCATED);
+            SR_CASE(sr_lag_losses, SR_ABSOLUTE);
+            SR_CASE(sr_lag_losses, SR_ABSOLUTE_TRUNCATED);
+            SR_CASE(sr_lag_losses_between, SR_SQUARES_BETWEEN);
+            SR_CASE(sr_lag_losses_between, SR_ABSOLUTE_BETWEEN);
         }
 #undef SR_CASE
         if (p->order < 1) continue;

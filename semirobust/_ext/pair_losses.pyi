@@ -17,6 +17,7 @@ def pair_sums(
     order: int,
     row_scores: Floats | None,
     n_threads: int,
+    room: Floats | None = None,
 ) -> Floats: ...
 def full_newton_steps(
     y: Floats,
@@ -30,6 +31,7 @@ def full_newton_steps(
     loss: int,
     tolerance: float,
     n_threads: int,
+    room: Floats | None = None,
 ) -> tuple[Floats, bool]: ...
 def nearby_hinges(
     y: Floats,
@@ -41,4 +43,5 @@ def nearby_hinges(
     limit: float,
     truncated: bool,
     capacity: int,
+    room: Floats | None = None,
 ) -> tuple[int, NDArray[np.intc], NDArray[np.intc], Floats, Floats, Floats]: ...

@@ -4,6 +4,7 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, fabs
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport calloc, free, malloc
@@ -13,6 +14,8 @@ cdef extern from "pair_losses.h" nogil:
     ctypedef struct sr_pair_problem:
         const double *y
         const double *x
+        const double *down
+        const double *up
         const ptrdiff_t *unit
         const double *weights
         const double *params
@@ -44,11 +47,14 @@ cpdef pair_sums(
     int order,
     double[::1] row_scores,
     int n_threads,
+    const double[:, ::1] room=None,
 ):
     """The loss, then its gradient and flattened Hessian as far as ``order`` asks.
 
     ``x`` is regressors by rows. Chunk c is rows ``chunks[c]:chunks[c + 1]``, whole
     units, and pairs rows up to ``lags[c]`` apart. ``weights`` has one entry per unit.
+    ``loss`` is a member of the header's enum. Those between two limits read ``room``,
+    each row's distance to its lower and its upper limit, in place of ``limit``.
     Takes O(k pairs + k² rows) time and O(k) memory per row of a chunk.
     """
     cdef Py_ssize_t k = x.shape[0], n_chunks = lags.shape[0]
@@ -60,6 +66,8 @@ cpdef pair_sums(
     if row_scores is not None:
         scores = &row_scores[0]
     problem.y, problem.x = &y[0], &x[0, 0]
+    if room is not None:
+        problem.down, problem.up = &room[0, 0], &room[1, 0]
     problem.unit = <const ptrdiff_t *> &unit[0]
     problem.weights, problem.params = &weights[0], &params[0]
     problem.k, problem.stride = k, x.shape[1]
@@ -147,6 +155,7 @@ def full_newton_steps(
     int loss,
     double tolerance,
     int n_threads,
+    const double[:, ::1] room=None,
 ):
     """Take Newton steps on ``pair_sums`` for as long as they need no safeguard.
 
@@ -162,7 +171,8 @@ def full_newton_steps(
     trial[:] = start
     for _ in range(100):
         sums = pair_sums(
-            y, x, unit, chunks, lags, weights, trial, limit, loss, 0, 2, None, n_threads
+            y, x, unit, chunks, lags, weights, trial, limit, loss, 0, 2, None,
+            n_threads, room,
         )
         if not sums[0] <= lowest * (1 + 1e-13):
             break
@@ -189,6 +199,7 @@ def nearby_hinges(
     double limit,
     bint truncated,
     Py_ssize_t capacity,
+    const double[:, ::1] room=None,
 ):
     """Split the absolute loss into the kinks near ``index`` and a linear remainder.
 
@@ -196,7 +207,7 @@ def nearby_hinges(
     near if its residual is at most the two rows' ``slack``. Returns the number of near
     terms; the first ``capacity`` of them (two rows, residual, unweighted size); and the
     unweighted derivative of everything else in each row's index. Units of zero weight
-    are skipped.
+    are skipped. ``room`` is as for ``pair_sums``.
     """
     outputs = (
         np.empty(capacity, np.intc),
@@ -207,8 +218,10 @@ def nearby_hinges(
     )
     cdef int[::1] first = outputs[0], second = outputs[1]
     cdef double[::1] residuals = outputs[2], sizes = outputs[3], scores = outputs[4]
-    cdef Py_ssize_t unit, s, t, term, count = 0, terms = 3 if truncated else 1
-    cdef double d, slope, room
+    cdef bint between = room is not None
+    cdef Py_ssize_t unit, s, t, term, count = 0
+    cdef Py_ssize_t terms = 3 if truncated or between else 1
+    cdef double d, slope, margin
     cdef double residual[3]
     cdef double size[3]
     size[:] = [2, -1, -1]
@@ -218,16 +231,24 @@ def nearby_hinges(
                 continue
             for s in range(starts[unit], starts[unit + 1] - 1):
                 for t in range(s + 1, min(s + 1 + reach, starts[unit + 1])):
-                    d, room = index[s] - index[t], slack[s] + slack[t]
+                    d, margin = index[s] - index[t], min(slack[s] + slack[t], DBL_MAX)
                     residual[0] = y[s] - y[t] - d
                     if truncated:
                         residual[1], residual[2] = limit - y[t] - d, y[s] - limit - d
+                        slope = 0
+                    elif between:
+                        # The loss levels off at these two kinks, if they are finite.
+                        residual[1] = residual[0] - (room[0, s] + room[1, t])
+                        residual[2] = residual[0] + (room[1, s] + room[0, t])
+                        size[1] = -<double> (min(room[0, s], room[1, t]) > 0)
+                        size[2] = -<double> (min(room[1, s], room[0, t]) > 0)
+                        size[0] = -size[1] - size[2]
                         slope = 0
                     else:
                         slope = y[t] > limit
                         size[0] = slope + (y[s] > limit)
                     for term in range(terms):
-                        if (fabs(residual[term]) > room) | (size[term] == 0):
+                        if (fabs(residual[term]) > margin) | (size[term] == 0):
                             slope -= size[term] * (residual[term] > 0)
                             continue
                         if count < capacity:

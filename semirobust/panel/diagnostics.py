@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.covariance import FEW_CLUSTERS
-from semirobust.base.data.sample import Identifiers
+from semirobust.base.data.sample import Identifiers, Sample
 from semirobust.base.exceptions import (
     IdentificationWarning,
     InferenceWarning,
@@ -15,30 +15,32 @@ from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.panel.identification import level_directions, moved_by
+from semirobust.panel.limits import declared_ends, shown
 from semirobust.panel.pairs import Pairs
+from semirobust.panel.sandwich import DominantUnit, Shares
 
 # With fewer units, one of them often gives half of a variance by chance.
 _MANY_UNITS = 200
+# A sandwich cannot see the noise of a coefficient that rests on fewer units than this.
+_FEW_UNITS = 4
+# Only a unit with this share of the regressors' squares can be one of so few.
+_HIGH_LEVERAGE = 0.01
 
 
 def describe_panel(
-    report: Report, pairs: Pairs, options: dict[str, Any], outcome: str
+    report: Report, pairs: Pairs, sample: Sample, options: dict[str, Any]
 ) -> None:
-    """Add the panel's shape, and warn if its limit looks misdeclared."""
-    lengths, limit = pairs.lengths, options["limit"]
+    """Add the panel's shape and limits, and warn of a binary outcome."""
+    lengths = pairs.lengths
     single = int((lengths == 1).sum())
     silent = len(lengths) - int(pairs.informative.sum())
     periods = f"{lengths.min()} to {lengths.max()} (mean {lengths.mean():.1f})"
-    at_limit = pairs.y == pairs.limit
     report.fact("Units", len(lengths))
     report.fact("Units with a pair", len(lengths) - single)
     report.fact("Uninformative units", silent)
     report.fact("Pairs", f"{pairs.count} ({options['pairs']})")
     report.fact("Periods per unit", periods if np.ptp(lengths) else lengths[0])
-    kind = "Truncated" if pairs.truncated else "Censored"
-    report.fact(kind, f"{options['side']}, at {limit:g}")
-    if not pairs.truncated:
-        report.fact("Share censored", f"{at_limit.mean():.1%}")
+    _describe_limits(report, pairs, declared_ends(sample, options))
     report.fix("Intercept", None, "differenced out")
     report.note(
         "Coefficients are effects on the latent outcome. The fixed effects are not "
@@ -47,9 +49,8 @@ def describe_panel(
     if silent:
         always = "" if pairs.truncated else f", {silent - single} censored throughout"
         report.note(f"Units that carry no information: {single} with one row{always}.")
-    if pairs.truncated or not at_limit.any():
-        _check_limit(report, pairs, limit, outcome)
-    elif ((pairs.y == pairs.y.max()) | at_limit).all():
+    if not pairs.free.all() and ((pairs.y == 0) | (pairs.y == pairs.y.max())).all():
+        outcome = sample.response_names["endog"]
         report.warn(
             SpecificationWarning,
             f"{outcome!r} takes only two values, so it is not a censored outcome. Use "
@@ -57,25 +58,31 @@ def describe_panel(
         )
 
 
-def _check_limit(report: Report, pairs: Pairs, limit: float, outcome: str) -> None:
-    """Warn of a heap at the extreme, where the options say there should be none."""
-    lowest = int((pairs.y == 0).sum())
-    if lowest < max(5, 0.05 * len(pairs.y)):
-        return
-    if lowest <= 2 * np.unique(pairs.y, return_counts=True)[1][1:].max():
-        return
-    if pairs.limit < 0:
-        report.warn(
-            SpecificationWarning,
-            f"No value of {outcome!r} is at the limit {limit:g}, yet {lowest} rows "
-            "share its most extreme value. If it is censored there, set limit= to it.",
-        )
+def _describe_limits(report: Report, pairs: Pairs, ends: list[float | str]) -> None:
+    low, high = ends
+    kind = "Truncated" if pairs.truncated else "Censored"
+    if high == np.inf or low == -np.inf:
+        side, end = ("left", low) if high == np.inf else ("right", high)
+        report.fact(kind, f"{side}, at {shown(end)}")
+        shares = f"{1 - pairs.free.mean():.1%}"
     else:
-        report.warn(
-            SpecificationWarning,
-            f"{outcome!r} is exactly at the limit in {lowest} rows, which suggests "
-            "censoring. Use sample='censored', or drop those rows.",
-        )
+        report.fact(kind, f"at {shown(low)} and {shown(high)}")
+        shares = f"{np.mean(pairs.down == 0):.1%} and {np.mean(pairs.up == 0):.1%}"
+    if not pairs.truncated:
+        report.fact("Share censored", shares)
+
+
+def describe_absorbed(
+    report: Report, columns: list[str], absorbed: dict[str, dict[str, float]]
+) -> None:
+    """Show the dropped columns, and say which coefficients take in their effects."""
+    for count, (name, partners) in enumerate(absorbed.items()):
+        report.fix(name, None, "absorbed", columns.index(name) - count)
+        if partners:
+            report.note(
+                f"{name!r} was dropped as collinear within units with "
+                f"{quoted(partners, 3)}, whose coefficients take in its effect."
+            )
 
 
 def check_continuous(report: Report, pairs: Pairs, outcome: str) -> None:
@@ -109,10 +116,10 @@ def check_support(
         return  # so few units have a warning of their own
     doubtful = set(moved_by(pairs, level_directions(scores.T @ scores)))
     leverage = np.bincount(pairs.unit, pairs.norms**2) * informative
-    if leverage.max() > 0.01 * len(pairs.y):
+    if leverage.max() > _HIGH_LEVERAGE * len(pairs.y):
         for j, axis in enumerate(pairs.axes):
             variation = np.bincount(pairs.unit, (axis @ pairs.x) ** 2) * informative
-            if variation.sum() ** 2 < 4 * (variation @ variation):
+            if variation.sum() ** 2 < _FEW_UNITS * (variation @ variation):
                 doubtful.add(j)
     if doubtful:
         report.warn(
@@ -123,18 +130,38 @@ def check_support(
         )
 
 
+def _one_unit(units: Identifiers, code: int) -> str:
+    label = str(units.levels[code]).removesuffix(".0")
+    return f"One unit, {label} of {units.name!r}"
+
+
+def warn_of_dominant_unit(
+    report: Report,
+    found: DominantUnit,
+    params: Floats,
+    units: Identifiers,
+    names: list[str],
+) -> None:
+    """Warn that one unit moves a coefficient far."""
+    report.warn(
+        InferenceWarning,
+        f"{_one_unit(units, found.unit)}, moves {names[found.coefficient]!r} from "
+        f"{found.without:.5g} to {params[found.coefficient]:.5g}, which is "
+        f"{found.shift:.1f} of the standard errors without it. Check it for an error, "
+        "and compare with PanelTLAD, which resists outlying outcomes.",
+    )
+
+
 def note_dominant_unit(
-    report: Report, influence: Floats, units: Identifiers, names: list[str]
+    report: Report, largest: Shares, units: Identifiers, names: list[str]
 ) -> None:
     """Name a unit that gives most of a coefficient's variance, among many units."""
-    if len(influence) < _MANY_UNITS:
+    if len(units.levels) < _MANY_UNITS:
         return
-    squares = np.square(influence.T, order="C")
-    shares = squares.max(axis=1) / squares.sum(axis=1).clip(1e-300)
+    shares = largest.shares
     if shares[j := shares.argmax()] > 0.5:
-        label = str(units.levels[squares[j].argmax()]).removesuffix(".0")
         report.note(
-            f"One unit, {label} of {units.name!r}, "
+            f"{_one_unit(units, largest.units[j])}, "
             f"gives {shares[j]:.0%} of the variance of {names[j]!r}. "
             "Check it for an outlier; PanelTLAD is more precise under heavy tails."
         )
@@ -166,10 +193,15 @@ def warn_of_rival(
 ) -> None:
     """Warn that a distant minimum fits about as well."""
     j = int(np.argmax(np.abs(pairs.axes @ (rival - params))))
+    cause = "Few uncensored pairs can do this between two limits."
+    if pairs.truncated:
+        cause = (
+            "Heavy tails or few pairs can do this in a truncated sample; PanelTLAD is "
+            "less prone to it than PanelTLS."
+        )
     report.warn(
         IdentificationWarning,
         f"A distant minimum fits about as well, with {quoted([names[j]])} at "
         f"{pairs.transform[j] @ rival:.4g} instead of {pairs.transform[j] @ params:.4g}"
-        ". Heavy tails or few pairs can do this in a truncated sample; PanelTLAD is "
-        "less prone to it than PanelTLS. The bootstrap searches from both minima.",
+        f". {cause} The bootstrap searches from both minima.",
     )

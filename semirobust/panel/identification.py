@@ -3,16 +3,20 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from semirobust.base.numerics import Floats, Ints
 from semirobust.panel.pairs import Pairs
 
+# An eigenvalue below this share of the largest is rounding error.
+LEVEL = 1e-11
+
 
 def level_directions(matrix: Floats) -> Floats:
     """The directions (columns) in which a whitened second-moment matrix vanishes."""
     values, vectors = np.linalg.eigh(matrix)
-    return vectors[:, values <= 1e-11 * max(values[-1], 0.0)]
+    return vectors[:, values <= LEVEL * max(values[-1], 0.0)]
 
 
 def moved_by(pairs: Pairs, directions: Floats) -> list[int]:
@@ -21,41 +25,53 @@ def moved_by(pairs: Pairs, directions: Floats) -> list[int]:
     return np.flatnonzero((loadings > 1e-5 * loadings.max(axis=0)).any(axis=1)).tolist()
 
 
-def _censored_once(pairs: Pairs) -> tuple[Ints, Ints]:
-    """The uncensored and the censored row of pairs with one of each.
+def _ordered_pairs(pairs: Pairs) -> tuple[Ints, Ints]:
+    """The higher and the lower row of pairs that censoring puts in order.
 
     With all pairs, one uncensored row stands for its unit's others.
     """
-    free, unit = pairs.free, pairs.unit
+    unit = pairs.unit
+    place = (pairs.up == 0).astype(int) - (pairs.down == 0)  # -1, 0 or 1
     if pairs.adjacent:
-        first = np.flatnonzero((unit[1:] == unit[:-1]) & (free[1:] != free[:-1]))
-        return first + free[first + 1], first + free[first]
-    partner = np.full(len(pairs.lengths), -1)
-    partner[unit[free]] = np.flatnonzero(free)
-    censored = np.flatnonzero(~free & (partner[unit] >= 0))
-    return partner[unit[censored]], censored
+        first = np.flatnonzero((unit[1:] == unit[:-1]) & (place[1:] != place[:-1]))
+        second = first + 1
+    else:
+        partner = np.full(len(pairs.lengths), -1)
+        partner[unit[pairs.free]] = np.flatnonzero(pairs.free)
+        censored = np.flatnonzero(~pairs.free & (partner[unit] >= 0))
+        # Without an uncensored row, each at the top faces each at the foot.
+        alone = pd.DataFrame({"unit": unit, "row": np.arange(len(unit))})
+        top, foot = (alone[(partner[unit] < 0) & (place == end)] for end in (1, -1))
+        across = top.merge(foot, on="unit")
+        first = np.append(partner[unit[censored]], across["row_x"])
+        second = np.append(censored, across["row_y"])
+    higher = place[first] > place[second]
+    return np.where(higher, first, second), np.where(higher, second, first)
 
 
 def _unseen(pairs: Pairs) -> Floats:
     """The directions that change no difference between two uncensored rows."""
-    indicator = dataclasses.replace(pairs, y=pairs.free.astype(float), limit=0.0)
     # For this outcome, only pairs of two uncensored rows are near a kink.
-    gram = indicator.derivatives("absolute", np.zeros(len(pairs.x)), pairs.weights, 0.5)
-    values, vectors = np.linalg.eigh(gram[2])
-    return vectors[:, values <= 1e-11 * len(pairs.y)]
+    indicator = dataclasses.replace(
+        pairs, y=pairs.free.astype(float), limit=0.0, room=None, sampling=None
+    )
+    origin = np.zeros(len(pairs.x))
+    gram = indicator.derivatives("absolute", origin, indicator.weights, 0.5).hessian
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= LEVEL * len(pairs.y)]
 
 
 def unbounded_coefficients(pairs: Pairs) -> list[int]:
     """The coefficients that can run to infinity without raising a censored loss.
 
     That takes a direction that changes no difference between two uncensored rows, and
-    never raises a censored row against an uncensored one.
+    moves each censored row only further beyond its limit.
     """
     if not (_unseen(pairs.thinned).size and (level := _unseen(pairs)).size):
         return []
-    free, censored = _censored_once(pairs)
+    higher, lower = _ordered_pairs(pairs)
     rows = level.T @ pairs.x
-    gaps = (rows[:, free] - rows[:, censored]).T
+    gaps = (rows[:, higher] - rows[:, lower]).T
     gaps = gaps[np.abs(gaps).max(axis=1) > 1e-6]
     if (inert := level_directions(gaps.T @ gaps)).size:
         return moved_by(pairs, level @ inert)

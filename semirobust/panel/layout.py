@@ -5,27 +5,52 @@ from typing import Any
 import numpy as np
 
 from semirobust._ext.unit_rows import demean
-from semirobust.base.data.checks import check_rank, check_rows
-from semirobust.base.data.sample import Identifiers, Sample
-from semirobust.base.numerics import Floats, Ints, is_positive_definite
+from semirobust.base.data.checks import check_rows
+from semirobust.base.data.sample import WEIGHTS, Identifiers, Sample
+from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import quoted
+from semirobust.panel.absorbed import check_within, find_absorbed, kept_columns
 from semirobust.panel.identification import unbounded_coefficients
+from semirobust.panel.limits import checked_outcome, row_limits
 from semirobust.panel.pairs import Pairs, count_pairs
-from semirobust.shared.whitening import (
-    whitening,
-)
+from semirobust.panel.periods import period_ranks
+from semirobust.shared.whitening import whitening
 
 _MOST_PERIODS = 10_000
+# Weights that differ by less than this share were rounded, as in single precision.
+_SAME_WEIGHT = 1e-6
 
 
-def _row_order(sample: Sample, groups: Identifiers, lengths: Ints) -> Ints:
+def _groups(sample: Sample) -> Identifiers:
+    if "groups" not in sample.rows.labels:
+        raise ValueError(
+            "A panel model needs groups=, the unit of each row, or data with a "
+            "two-level (unit, time) index."
+        )
+    return sample.rows.labels["groups"]
+
+
+def _row_order(
+    sample: Sample, groups: Identifiers, lengths: Ints, adjacent: bool
+) -> Ints:
     """Rows by unit and time; without times, in an order that only their values set."""
     time = sample.rows.labels.get("time")
+    if time is None and adjacent:
+        raise ValueError(
+            "pairs='adjacent' needs time=, to put each unit's rows in order."
+        )
     if time is None:
         if lengths.max() <= 2:
             return np.argsort(groups.codes, kind="stable")
         return np.lexsort((*sample["exog"].T[:2], sample["endog"], groups.codes))
-    key = groups.codes.astype(np.int64) * len(time.levels) + time.codes
+    ranks = period_ranks(time) if adjacent else time.codes
+    if ranks is None:
+        raise ValueError(
+            f"{time.name!r} holds text with no clear order ({quoted(time.levels, 4)}), "
+            "and pairs='adjacent' needs one. Convert it to numbers, to dates with "
+            "pd.to_datetime, or to an ordered pd.Categorical; or use pairs='all'."
+        )
+    key = groups.codes.astype(np.int64) * len(time.levels) + ranks
     order = np.argsort(key, kind="stable")
     if (repeats := np.flatnonzero(np.diff(key[order]) == 0)).size:
         row = order[repeats[0]]
@@ -52,77 +77,65 @@ def _check_size(groups: Identifiers, lengths: Ints, adjacent: bool, most: int) -
         )
 
 
-def _checked_outcome(y: Floats, name: str, limit: float, side: str) -> Floats:
-    """The outcome, with a limit computed in single precision read as the limit."""
-    edge = y.min() if side == "left" else y.max()
-    if 0 < abs(edge - limit) <= 2**-22 * abs(limit) < 1e30 and np.float32(edge) == edge:
-        y = np.where(y == edge, limit, y)
-    beyond, word = (y < limit, "below") if side == "left" else (y > limit, "above")
-    if beyond.any():
+def _unit_weights(sample: Sample, groups: Identifiers) -> Floats | None:
+    """Each unit's sampling weight."""
+    if (weights := sample.weights) is None:
+        return None
+    largest = np.zeros(len(groups.levels))
+    np.maximum.at(largest, groups.codes, weights)
+    if (changed := weights < (1 - _SAME_WEIGHT) * largest[groups.codes]).any():
+        label = groups.levels[groups.codes[changed.argmax()]]
         raise ValueError(
-            f"{name!r} is {word} the limit {limit:g} in {beyond.sum()} rows, as far as "
-            f"{edge:.10g}. Set limit= and side= to "
-            "where the outcome is cut off, or correct those rows."
+            f"The weight {sample.response_names[WEIGHTS]!r} changes within a unit of "
+            f"{groups.name!r}, such as {quoted([label])}. Rows are compared within "
+            "units, so give all of a unit's rows one weight: the survey's panel "
+            "weight, or that of the unit's first period."
         )
-    return y
+    return largest
 
 
-def _check_within(within: Floats, sizes: Floats, names: list[str], unit: str) -> None:
-    """Raise unless the demeaned regressors have full rank."""
-    moments = within @ within.T / within.shape[1]
-    if (np.diag(moments) > (1e-8 * sizes) ** 2).all() and is_positive_definite(
-        moments, 1e-6
-    ):
-        return  # clearly so; the checks below take longer
-    if (fixed := np.abs(within).max(axis=1) <= 1e-14 * sizes).any():
-        raise ValueError(
-            f"{quoted(names[j] for j in np.flatnonzero(fixed))} never varies within a "
-            f"unit of {unit!r}, so the fixed effects absorb it. Remove it from the "
-            "model, or interact it with a variable that changes over time."
-        )
-    check_rank(within.T, names, constant=False, where=f" within units of {unit!r}")
+def absorbed_columns(sample: Sample) -> dict[str, dict[str, float]]:
+    """What ``drop_absorbed`` drops; see `find_absorbed`."""
+    codes = _groups(sample).codes
+    starts = np.append(0, np.cumsum(np.bincount(codes)))
+    within, sizes = demean(sample["exog"], np.argsort(codes, kind="stable"), starts)
+    return find_absorbed(within, sizes, sample.designs["exog"])
 
 
 def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pairs:
     """The sample's pairs, or an error that says why they cannot be fitted."""
-    if "groups" not in sample.rows.labels:
-        raise ValueError(
-            "A panel model needs groups=, the unit of each row, or data with a "
-            "two-level (unit, time) index."
-        )
-    adjacent = options["pairs"] == "adjacent"
-    if adjacent and "time" not in sample.rows.labels:
-        raise ValueError(
-            "pairs='adjacent' needs time=, to put each unit's rows in order."
-        )
-    groups, names = sample.rows.labels["groups"], sample.designs["exog"].names
-    outcome = sample.response_names["endog"]
-    lengths = np.bincount(groups.codes)
+    groups, design = _groups(sample), sample.designs["exog"]
+    kept = kept_columns(design, options["absorbed"])
+    names, outcome = [design.names[j] for j in kept], sample.response_names["endog"]
+    lengths, adjacent = np.bincount(groups.codes), options["pairs"] == "adjacent"
     _check_size(groups, lengths, adjacent, most_pairs)
     check_rows(
         int((lengths - 1).sum()), len(names) + 1, "rows beyond each unit's first"
     )
-    order = _row_order(sample, groups, lengths)
+    order = _row_order(sample, groups, lengths, adjacent)
     unit, starts = groups.codes[order], np.append(0, np.cumsum(lengths))
-    y = sample["endog"][order]
-    y = _checked_outcome(y, outcome, options["limit"], options["side"])
+    limits = row_limits(sample, options)
+    y = checked_outcome(sample, options, limits)[order]
     if not ((y[1:] != y[:-1]) & (unit[1:] == unit[:-1])).any():
         raise ValueError(
             f"{outcome!r} never varies within a unit of {groups.name!r}, so there is "
             "nothing to explain. Check the outcome, groups= and limit=."
         )
     within, sizes = demean(sample["exog"], order, starts)
-    _check_within(within, sizes, list(names), groups.name)
+    if options["absorbed"]:
+        within, sizes = within[kept], sizes[kept]
+    check_within(within, sizes, names, groups.name)
     pairs = Pairs.standardize(
         y,
         within,
         whitening(within.T),
         unit,
         starts,
-        limit=options["limit"],
-        right=options["side"] == "right",
+        limits=limits.take(order),
         adjacent=adjacent,
         truncated=options["truncated"],
+        sampling=_unit_weights(sample, groups),
+        order=order,
     )
     if not pairs.truncated and (unbounded := unbounded_coefficients(pairs)):
         raise ValueError(

@@ -1,13 +1,14 @@
 """The trimmed estimators for censored and truncated panels."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from semirobust.base.data.reading import read_sample
-from semirobust.base.data.roles import Labels, Regressors, Response, Role
+from semirobust.base.data.roles import Labels, Numbers, Regressors, Response, Role
 from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import (
@@ -16,16 +17,25 @@ from semirobust.base.exceptions import (
     IdentificationWarning,
 )
 from semirobust.base.model import Model
-from semirobust.base.numerics import Floats, hall_sheather
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_number, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.panel import diagnostics
+from semirobust.panel.absorbed import kept_columns
+from semirobust.panel.heaps import check_heaps
 from semirobust.panel.identification import level_directions, moved_by
-from semirobust.panel.layout import build_pairs
+from semirobust.panel.layout import absorbed_columns, build_pairs
+from semirobust.panel.limits import read_limit
 from semirobust.panel.pairs import Loss, Pairs
 from semirobust.panel.results import PairedEstimator, PanelResults
-from semirobust.panel.search import Refit, rival_minima, search
+from semirobust.panel.sandwich import (
+    Sandwich,
+    find_dominant_units,
+    largest_shares,
+    sandwich_parts,
+)
+from semirobust.panel.search import UnitRefit, rival_minima, search
 
 
 def _roles(endog: Any, exog: Any, groups: Any, time: Any) -> dict[str, Role]:
@@ -45,6 +55,7 @@ class _TrimmedModel(Model, PairedEstimator):
     _loss: ClassVar[Loss]
     _most_pairs: ClassVar[int]
     _cov_options = ("bandwidth",)
+    _added_options: ClassVar[dict[str, Any]] = {"absorbed": {}}
 
     def __init__(
         self,
@@ -54,23 +65,46 @@ class _TrimmedModel(Model, PairedEstimator):
         *,
         time: Any = None,
         sample: str = "censored",
-        limit: float = 0.0,
+        limit: Any = 0.0,
         side: str = "left",
         pairs: str = "all",
+        drop_absorbed: bool = False,
+        weights: Any = None,
         missing: str = "drop",
     ) -> None:
         check_choice("sample", sample, ("censored", "truncated"))
         check_choice("side", side, ("left", "right"))
         check_choice("pairs", pairs, ("all", "adjacent"))
-        limit = check_number("limit", limit)
-        data = read_sample(_roles(endog, exog, groups, time), missing=missing)
+        check_choice("drop_absorbed", drop_absorbed, (True, False))
+        options, columns = read_limit(limit, side)
         truncated = sample == "truncated"
-        super().__init__(data, truncated=truncated, limit=limit, side=side, pairs=pairs)
+        if truncated and isinstance(options["limit"], tuple):
+            raise ValueError(
+                "A truncated sample takes one limit, the same in every row; two limits "
+                "are offered only for sample='censored'. For one limit that moves, "
+                "subtract it from the outcome, set limit=0, and add it as a regressor "
+                "unless the unit effects or period dummies absorb it."
+            )
+        roles = _roles(endog, exog, groups, time)
+        roles |= {role: Numbers(source) for role, source in columns.items()}
+        data = read_sample(roles, missing=missing, weights=weights)
+        absorbed = absorbed_columns(data) if drop_absorbed else {}
+        super().__init__(
+            data, truncated=truncated, pairs=pairs, absorbed=absorbed, **options
+        )
         _ = self._pairs  # refuses bad data now, not at fit
 
     @cached_property
     def _pairs(self) -> Pairs:
         return build_pairs(self._sample, self._options, self._most_pairs)
+
+    @cached_property
+    def _kept(self) -> list[int]:
+        return kept_columns(self._sample.designs["exog"], self._options["absorbed"])
+
+    def _parameters(self) -> list[tuple[str, str]]:
+        columns = super()._parameters()
+        return [columns[j] for j in self._kept]
 
     @property
     def _units(self) -> Identifiers:
@@ -103,18 +137,32 @@ class _TrimmedModel(Model, PairedEstimator):
                 f"which must be 'index'; got {which!r}. The fixed effects are not "
                 "estimated, so the outcome itself cannot be predicted."
             )
-        return matrices["exog"] @ params
+        matrix = matrices["exog"]
+        whole = np.zeros(matrix.shape[1])
+        whole[self._kept] = params
+        return matrix @ whole
 
-    def _estimate(self, start: Floats | None, rng: np.random.Generator) -> Estimate:
+    def _estimate(
+        self,
+        start: Floats | None,
+        rng: np.random.Generator,
+        *,
+        maxiter: int | None = None,
+    ) -> Estimate:
         pairs, names, report = self._pairs, self.exog_names, Report()
-        diagnostics.describe_panel(report, pairs, self._options, self.endog_names)
+        sample, options = self._sample, self._options
+        diagnostics.describe_panel(report, pairs, sample, options)
+        diagnostics.describe_absorbed(
+            report, sample.designs["exog"].names, options["absorbed"]
+        )
+        check_heaps(report, sample, options, pairs)
         if self._loss == "absolute":
             diagnostics.check_continuous(report, pairs, self.endog_names)
         start = None if start is None else self._standard(start)
-        found = search(pairs, self._loss, start, rng)
+        found = search(pairs, self._loss, start, rng, maxiter)
         point, converged, identified, slack = found[0].solution
         rivals = rival_minima(pairs, self._loss, found, rng)
-        if not identified:
+        if not (identified or (maxiter and not converged)):
             report.warn(
                 IdentificationWarning,
                 f"The objective is level in {self._level_names(point)} at its minimum, "
@@ -133,6 +181,8 @@ class _TrimmedModel(Model, PairedEstimator):
         if rivals:
             diagnostics.warn_of_rival(report, pairs, point, rivals[0], names)
         params = pairs.transform @ point
+        if self._loss == "squares" and converged and identified:
+            self._check_dominance(report, params)
         extras = {
             "n_groups": int((pairs.lengths > 1).sum()),
             "n_pairs": pairs.count,
@@ -145,9 +195,30 @@ class _TrimmedModel(Model, PairedEstimator):
     def _level_names(self, point: Floats) -> str:
         """The coefficients on which no untrimmed pair bears."""
         pairs = self._pairs
-        level = level_directions(pairs.derivatives("squares", point, pairs.weights)[2])
-        names = [self.exog_names[j] for j in moved_by(pairs, level)]
+        hessian = pairs.derivatives("squares", point, pairs.weights).hessian
+        names = [self.exog_names[j] for j in moved_by(pairs, level_directions(hessian))]
         return quoted(names) or "some direction"
+
+    def _default_width(self, point: Floats) -> float:
+        return 0.0 if self._smooth else self._pairs.bandwidth(point)
+
+    @cached_property
+    def _sandwich(self) -> Callable[[tuple[float, ...], float], Sandwich]:
+        """The sandwich at a point and width; a fit's checks and covariance share it."""
+        parts = partial(sandwich_parts, self._pairs, self._loss)
+        return lru_cache(maxsize=1)(lambda point, width: parts(np.array(point), width))
+
+    def _check_dominance(self, report: Report, params: Floats) -> None:
+        point = self._standard(params)
+        width = self._default_width(point)
+        if (influence := self._sandwich(tuple(point), width).influence) is None:
+            return
+        largest, names = largest_shares(influence), self.exog_names
+        dominant = find_dominant_units(self._pairs, point, largest, width)
+        for found in dominant:
+            diagnostics.warn_of_dominant_unit(report, found, params, self._units, names)
+        if not dominant:
+            diagnostics.note_dominant_unit(report, largest, self._units, names)
 
     def _influence(
         self, estimate: Estimate, report: Report, bandwidth: float | None = None
@@ -157,16 +228,15 @@ class _TrimmedModel(Model, PairedEstimator):
             raise ValueError("The covariance of censored PanelTLS has no bandwidth.")
         if not estimate.extras["identified"]:
             return None
-        width = 0.0
-        if bandwidth is not None:
+        if bandwidth is None:
+            width = self._default_width(point)
+        else:
             width = check_number("bandwidth", bandwidth, 0) / pairs.scale
-        elif not self._smooth:
-            changes = (pairs.lengths - 1) @ pairs.informative
-            width = pairs.residual_scale(point) * hall_sheather(int(changes)) / 2
         if width:
             report.fact("Bandwidth", width * pairs.scale)
-        hessian = pairs.derivatives(self._loss, point, pairs.weights, width)[2]
-        if (level := level_directions(hessian)).size:
+        scores, hessian, influence = self._sandwich(tuple(point), width)
+        if influence is None:
+            level = level_directions(hessian)
             names = quoted(self.exog_names[j] for j in moved_by(pairs, level))
             report.warn(
                 HessianInversionWarning,
@@ -174,17 +244,13 @@ class _TrimmedModel(Model, PairedEstimator):
                 "are no standard errors. Use cov_type='bootstrap'.",
             )
             return None
-        scores = pairs.unit_scores(self._loss, point)
         diagnostics.check_support(report, pairs, scores, self.exog_names)
-        influence = scores @ -np.linalg.solve(hessian, pairs.transform.T)
-        if self._loss == "squares":
-            diagnostics.note_dominant_unit(
-                report, influence, self._units, self.exog_names
-            )
-        return influence
+        return influence.copy()
 
-    def _refit(self, estimate: Estimate) -> Refit | None:
+    def _refit(self, estimate: Estimate) -> UnitRefit | None:
         if not estimate.extras["identified"]:
             return None
         rivals = [self._standard(rival) for rival in estimate.extras["rivals"]]
-        return Refit(self._pairs, self._loss, self._standard(estimate.params), rivals)
+        return UnitRefit(
+            self._pairs, self._loss, self._standard(estimate.params), rivals
+        )

@@ -11,7 +11,9 @@ class PanelTLAD(_TrimmedModel):
 
     Parameters
     ----------
-    endog, exog, groups, time, sample, limit, side, pairs, missing
+    endog, exog, groups, time, sample, limit, side, pairs
+        See :class:`PanelTLS`.
+    drop_absorbed, weights, missing
         See :class:`PanelTLS`.
 
     Notes
@@ -20,7 +22,8 @@ class PanelTLAD(_TrimmedModel):
     :math:`r = y_1 - y_2 - (x_1 - x_2)'\theta`. The censored loss,
     :math:`1\{y_1 > 0\} \max(r, 0) + 1\{y_2 > 0\} \max(-r, 0)`, is minimised exactly.
     The truncated loss, :math:`|r|` with :math:`r` clipped to :math:`[-y_2, y_1]`, is
-    searched from many starts. If the minimum is flat, the estimate is its midpoint.
+    searched from many starts, as is the loss between two limits. If the minimum is
+    flat, the estimate is its midpoint.
 
     The default covariance is the bootstrap over units. The sandwich estimates a
     density, and takes ``cov_kwds={"bandwidth": h}``, in the outcome's units.

@@ -23,13 +23,19 @@ class PanelTLS(_TrimmedModel):
         It orders adjacent pairs, and lets repeated rows be caught.
     sample : {"censored", "truncated"}
         Whether outcomes beyond the limit are recorded at it, or their rows are absent.
-    limit : float
-        Where the outcome is cut off.
+    limit : float, column or (low, high)
+        Where the outcome is cut off. Each end of a pair is a number, a column (a name,
+        Series or array) or None. A truncated sample takes one number.
     side : {"left", "right"}
-        Whether low or high outcomes are cut off.
+        Whether a single limit cuts off low or high outcomes. A pair needs none.
     pairs : {"all", "adjacent"}
         Every pair of a unit's :math:`T_i` rows, weighted :math:`1 / (T_i - 1)`, or
         each row with the next one observed, weighted 1.
+    drop_absorbed : bool
+        Drop the columns that the fixed effects absorb, such as ``educ`` in
+        ``educ * C(year)``, instead of raising an error. The summary lists them.
+    weights : array_like, optional
+        Sampling weights, the same in all of a unit's rows.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
 
@@ -44,9 +50,12 @@ class PanelTLS(_TrimmedModel):
     :math:`[-y_2, y_1]`, and :math:`e = y_1 - y_2 - c`. The loss is
     :math:`e^2 - 2 e (d - c)` if censored and :math:`e^2` if truncated.
 
-    The censored loss is convex, and its default covariance is the sandwich over units.
-    The truncated loss is searched from many starts, and its default is the bootstrap;
-    its sandwich takes ``cov_kwds={"bandwidth": h}``, in the outcome's units.
+    Between two limits both rows are cut off at both ends, as in Alan, Honoré, Hu and
+    Leth-Petersen (2014).
+
+    A loss censored on one side is convex; the others are searched from several starts.
+    The default covariance is the sandwich over units, or if truncated the bootstrap;
+    that sample's sandwich takes ``cov_kwds={"bandwidth": h}``, in the outcome's units.
 
     References
     ----------

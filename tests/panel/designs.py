@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from semirobust import simulate
 from semirobust._ext.unit_rows import demean
+from semirobust.panel.limits import Limits
 from semirobust.panel.pairs import Pairs
 from semirobust.shared.whitening import whitening
 
@@ -12,6 +14,15 @@ FORMULA = "y ~ x1 + x2"
 def fit(estimator, data, formula=FORMULA, cov_type="sandwich", reps=None, **options):
     model = estimator.from_formula(formula, data, groups="unit", **options)
     return model.fit(cov_type=cov_type, cov_kwds=reps and {"reps": reps})
+
+
+def between(units, periods, *, moving=False, **design):
+    """A panel whose ``latent`` outcome is censored at ``low`` and ``high``."""
+    data = simulate.panel(units, periods, censored=0.0, **design)
+    data["latent"] = data.y - data.y.median()
+    data["low"] = -1.1 + moving * 0.3 * data.period
+    data["high"] = 1.3 + moving * 0.7 * (data.period % 2)
+    return data.assign(y=data.latent.clip(data.low, data.high))
 
 
 def random_panel(rng, units, k, *, dummies=False, rounded=False, null=False, most=5):
@@ -29,9 +40,9 @@ def starts_of(unit):
     return np.append(0, np.cumsum(np.bincount(unit)))
 
 
-def standardized(y, x, unit, *, truncated=False, adjacent=False):
+def standardized(y, x, unit, *, truncated=False, adjacent=False, limits=(0.0, np.inf)):
     starts = starts_of(unit)
-    options = {"limit": 0.0, "right": False, "adjacent": adjacent}
+    options = {"limits": Limits(*limits), "adjacent": adjacent}
     within = demean(np.ascontiguousarray(x), np.arange(len(y)), starts)[0]
     white = whitening(within.T)
     return Pairs.standardize(

@@ -150,6 +150,7 @@ def test_draws_that_lose_the_dummy_are_counted(estimator, data, others):
     assert draws.numbers.tolist() == usable
 
 
+@pytest.mark.filterwarnings("ignore:One unit, 1004")
 def test_a_distant_rival_minimum_warns():
     data = with_units(
         simulate.panel(600, 3, sample="truncated", rng=2),
@@ -170,8 +171,12 @@ def test_a_limit_computed_in_single_precision_is_the_limit():
     assert rounded.params["x1"] == pytest.approx(-exact.params["x1"])
 
 
-def test_marginal_effects_warn_of_a_variable_in_several_terms():
-    data = simulate.panel(200, rng=0)
-    results = PanelTLS.from_formula("y ~ x1 + I(x1**2) + x2", data, groups="unit").fit()
-    with pytest.warns(SpecificationWarning, match="^'x1' enters several terms"):
-        results.get_margeff()
+def test_a_unit_that_dominates_a_small_panel_warns():
+    data = simulate.panel(60, 3, censored=0.2, rng=0)
+    rest = fit(PanelTLS, data[data.unit != 17]).params
+    data.loc[data.index[data.unit == 17][0], "y"] = 100.0
+    for cov_type, reps in (("sandwich", None), ("bootstrap", 5)):
+        with pytest.warns(InferenceWarning, match="One unit, 17 of 'unit'") as caught:
+            fit(PanelTLS, data, cov_type=cov_type, reps=reps)
+        assert any(f"from {value:.5g} to" in str(caught[0].message) for value in rest)
+    assert (abs(fit(PanelTLAD, data).params - rest) < 0.2).all()

@@ -154,7 +154,7 @@ def test_plot_shows_symmetry_only_after_trimming(sample):
 def test_a_unit_that_gives_most_of_the_variance_is_named():
     data = simulate.panel(1000, 2, rng=0)
     assert "One unit" not in str(fit(PanelTLS, data).summary())
-    data.loc[data.index[data.unit == 17][0], "y"] = 300.0
+    data.loc[data.index[data.unit == 17][0], "y"] = 80.0
     text = " ".join(str(fit(PanelTLS, data).summary()).split())
     assert "One unit, 17 of 'unit', gives" in text
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -5,7 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from semirobust import simulate
 from semirobust._ext.unit_rows import demean
 from semirobust.base.threads import limit_threads
-from semirobust.panel.absolute import AbsoluteRefit, Ball, solve_absolute
+from semirobust.panel import PanelTLAD
+from semirobust.panel.absolute import (
+    AbsoluteRefit,
+    Ball,
+    minimize_absolute,
+    solve_absolute,
+)
 from semirobust.panel.squares import minimize_squares
 from tests.panel.designs import random_panel, standardized, starts_of, unscaled
 from tests.reference import panel as twin
@@ -58,6 +66,54 @@ def test_smoothed_loss_is_the_average_over_the_bandwidth(truncated):
     assert_allclose(gradient[0], (moved - value) / 1e-7, 1e-4)
 
 
+@pytest.mark.parametrize("loss", ["squares", "absolute"])
+@pytest.mark.parametrize("ties", [False, True])
+def test_sums_between_limits_match_the_twin(loss, ties):
+    rng = np.random.default_rng(9)
+    y, x, unit = random_panel(rng, 300, 3, dummies=ties, rounded=ties, most=6)
+    low, high = rng.choice([-np.inf, 0, 1], len(y)), rng.choice([2, 3, np.inf], len(y))
+    y, params = (
+        y.clip(low, high),
+        np.array([1.0, 0, -2]) if ties else rng.normal(size=3),
+    )
+    pairs = replace(unscaled(y, x, unit), room=np.stack([y - low, high - y]))
+    first, second, weight = twin.list_pairs(unit)
+    rows, change = np.stack([y, low, high]), x[first] - x[second]
+    one, two, d = rows[:, first], rows[:, second], change @ params
+    residual = twin.residual_between(one, two, d)
+    assert_allclose(pairs.trim(first, second, d).residual, residual, atol=1e-12)
+    value = weight @ twin.loss_between(loss, one, two, d)
+    assert_allclose(pairs.value(loss, params, pairs.weights), value, 1e-12)
+
+    def slope(at):
+        r = twin.residual_between(one, two, at).round(12)
+        return -2 * r if loss == "squares" else -np.sign(r)
+
+    # On a kink the kernel takes the mean of the two sides.
+    gradient = weight * (slope(d - 1e-7) + slope(d + 1e-7)) / 2 @ change
+    assert_allclose(pairs.gradient(loss, params, pairs.weights), gradient, atol=1e-4)
+    step = 1e-6 if loss == "squares" else 0.3
+    curvature = (slope(d + step) - slope(d - step)) / (2 * step)
+    hessian = pairs.derivatives(loss, params, pairs.weights, 0.3).hessian
+    assert_allclose(hessian, change.T * weight * curvature @ change, atol=1e-3)
+
+
+@pytest.mark.parametrize("limit", [0.0, (0.0, 1.5)])
+def test_draws_by_the_shortcut_are_exact_on_any_number_of_threads(limit):
+    data = simulate.panel(300, 10, params=(0.3,) * 16, rng=10)
+    y = data.y.clip(*limit) if limit else data.y
+    model = PanelTLAD(y, data.filter(like="x"), data.unit, limit=limit)
+    results, threaded = (model.fit(cov_kwds={"reps": 6}, n_jobs=n) for n in (1, None))
+    assert_array_equal(threaded.bootstrap_params, results.bootstrap_params)
+    refit, pairs = model._refit(results._estimate), model._pairs
+    assert refit.releases_gil
+    for counts, params in results._covariance.draws.replay():
+        weights = pairs.weights * counts
+        assert refit.simplexes[0].shortcut(weights) is not None
+        plain = minimize_absolute(pairs, weights, np.zeros(16), np.inf)
+        assert_allclose(params, pairs.transform @ plain.params, 1e-8)
+
+
 def test_hessian_at_zero_is_a_half_not_a_quarter():
     n = 200_000
     y = np.maximum(np.random.default_rng(3).standard_normal(2 * n), 0)
@@ -93,11 +149,19 @@ def test_sums_do_not_depend_on_threads():
         assert_array_equal(one, two)
 
 
-@pytest.mark.parametrize("truncated", [False, True])
-def test_a_ball_reproduces_the_loss_inside_it(truncated):
+@pytest.mark.parametrize(
+    ("truncated", "high"), [(False, np.inf), (True, np.inf), (False, 1)]
+)
+def test_a_ball_reproduces_the_loss_inside_it(truncated, high):
     rng = np.random.default_rng(5)
     y, x, unit = random_panel(rng, 200, 3)
-    pairs = standardized(y + truncated, x, unit, truncated=truncated)
+    pairs = standardized(
+        np.minimum(y + truncated, high),
+        x,
+        unit,
+        truncated=truncated,
+        limits=(0.0, high),
+    )
     centre, weights = rng.normal(size=3) / 3, pairs.weights * rng.poisson(1, 200)
     ball = Ball.around(pairs, weights, centre, 0.1)
     assert 0 < len(ball.sizes) < pairs.count
@@ -125,6 +189,12 @@ def test_simplex_matches_highs(seed):
         params = pairs.transform @ found.params
         reached = twin.objective("absolute", y, x, unit, params, False, adjacent, c)
         assert found.converged
+        if not found.identified:  # the search stops as soon as it sees so
+            weights = pairs.weights * (1 if c is None else c)
+            afresh = minimize_absolute(pairs, weights, rng.normal(size=k), 1.0)
+            assert not afresh.identified
+            params = pairs.transform @ afresh.params
+            reached = twin.objective("absolute", y, x, unit, params, False, adjacent, c)
         assert_allclose(reached, twin.tlad_program(y, x, unit, adjacent, c), 1e-9, 1e-9)
 
 

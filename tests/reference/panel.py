@@ -73,3 +73,26 @@ def tlad_program(y, x, unit, adjacent=False, counts=None):
     )
     assert found.success
     return found.fun
+
+
+def _recensored(one, two, d):
+    """``one`` and ``two`` are each a row's outcome, lower limit and upper limit."""
+    (y1, low1, high1), (y2, low2, high2) = one, two
+    d = np.clip(d, low1 - high2, high1 - low2)
+    return d, np.clip(y1 - d, low2, high2), np.clip(y2 + d, low1, high1)
+
+
+def residual_between(one, two, d):
+    """The trimmed residual of Alan, Honoré, Hu and Leth-Petersen (2014)."""
+    d, a, b = _recensored(one, two, d)
+    return a - b + d
+
+
+def loss_between(loss, one, two, d):
+    """The loss between two limits, whose slope is -2r or -sign(r)."""
+    (y1, low1, high1), (y2, low2, high2) = one, two
+    d, a, b = _recensored(one, two, d)
+    if loss == "squares":
+        return 2 * a * (y1 - d) - a**2 + 2 * b * (y2 + d) - b**2 - d**2 - 2 * y1 * y2
+    above, below = (y1 > low1) & (y2 < high2), (y1 < high1) & (y2 > low2)
+    return above * np.maximum(y1 - y2 - d, 0) + below * np.maximum(d - y1 + y2, 0)

@@ -1,0 +1,118 @@
+"""Heaps of outcomes at an end of their range, where the call declares no limit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from semirobust.base.data.columns import factorize
+from semirobust.base.data.sample import Sample
+from semirobust.base.exceptions import SpecificationWarning
+from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.report import Report
+from semirobust.panel.limits import declared_ends
+from semirobust.panel.pairs import Pairs
+
+# Ignoring a heap shrinks the slopes by about its share of the rows.
+_LEAST_SHARE, _LEAST_ROWS = 0.01, 5
+# Rounded outcomes tie everywhere, so a heap must be over twice as high as the nearest
+# few values.
+_HEIGHT, _NEIGHBOURS = 2, 5
+# A category with more levels than this is not taken for the period.
+_MOST_LEVELS = 200
+
+
+def _heap_at_foot(values: Floats, declared: Bools) -> int:
+    """The rows at the least value, if they are a heap that no limit declares."""
+    count = int(np.count_nonzero((values == values.min()) & ~declared))
+    if count < max(_LEAST_ROWS, _LEAST_SHARE * len(values)):
+        return 0
+    # The other end may be a heap too.
+    nearest = np.unique(values, return_counts=True)[1][1:-1][:_NEIGHBOURS]
+    return count if len(nearest) and count > _HEIGHT * nearest.max() else 0
+
+
+def _moving_heaps(values: Floats, declared: Bools, periods: Ints) -> int:
+    """The rows in heaps at their period's least value, if that value moves."""
+    least = np.full(periods.max() + 1, np.inf)
+    np.minimum.at(least, periods, values)
+    ties = np.bincount(
+        periods[(values == least[periods]) & ~declared], minlength=len(least)
+    )
+    heaps = np.zeros(len(least), dtype=int)
+    for period in np.flatnonzero(ties >= _LEAST_ROWS):
+        heaps[period] = _heap_at_foot(
+            values[periods == period], declared[periods == period]
+        )
+    moving = heaps[least > least.min()].sum() >= _LEAST_SHARE * len(values)
+    return int(heaps.sum()) if moving else 0
+
+
+def _possible_periods(sample: Sample) -> Iterator[tuple[str, Ints]]:
+    """The time, or without one each category of the formula."""
+    if (time := sample.rows.labels.get("time")) is not None:
+        yield time.name, time.codes
+        return
+    design = sample.designs["exog"]
+    for name in design.variables:
+        if 0 < len(design.levels(name) or ()) <= _MOST_LEVELS:
+            yield name, factorize(sample.rows.variables[name])[0] + 1
+
+
+def check_heaps(
+    report: Report, sample: Sample, options: dict[str, Any], pairs: Pairs
+) -> None:
+    """Warn of an undeclared heap, and give the ``limit`` that declares it."""
+    # Most outcomes have too few ties for any heap, which one sort shows.
+    ties = np.count_nonzero(np.diff(np.sort(pairs.y[pairs.free])) == 0)
+    if ties < max(_LEAST_ROWS, _LEAST_SHARE * len(pairs.y)) / 2:
+        return
+    y, outcome = sample["endog"], sample.response_names["endog"]
+    ends = declared_ends(sample, options)
+    periods = list(_possible_periods(sample))
+    found, columns = [], []
+    for end, (room, sign) in enumerate(zip(pairs.sample_room(), (1, -1), strict=True)):
+        values, declared = sign * y, room == 0
+        if pairs.truncated and (
+            count := _heap_at_foot(values, np.zeros_like(declared))
+        ):
+            _warn_truncated(report, outcome, count, bool(declared.any()))
+        if pairs.truncated:
+            continue
+        word, extreme, column = (
+            ("least", "min", "low") if sign > 0 else ("greatest", "max", "high")
+        )
+        for name, codes in periods:
+            if count := _moving_heaps(values, declared, codes):
+                found.append(f"{count} rows share the {word} value of their {name!r}")
+                ends[end] = column
+                columns.append(
+                    f"{column!r} is data.groupby({name!r})[{outcome!r}]"
+                    f".transform({extreme!r})"
+                )
+                break
+        else:
+            if count := _heap_at_foot(values, declared):
+                ends[end] = float(sign * values.min())
+                found.append(f"{count} rows share its {word} value")
+    if found:
+        call = ", ".join("None" if e in (np.inf, -np.inf) else repr(e) for e in ends)
+        where = f", where the column {' and '.join(columns)}" if columns else ""
+        report.warn(
+            SpecificationWarning,
+            f"{outcome!r} is heaped where no limit is declared: "
+            f"{', and '.join(found)}. If it is censored there, the coefficients are "
+            f"biased toward zero: set limit=({call}){where}.",
+        )
+
+
+def _warn_truncated(report: Report, outcome: str, count: int, at_limit: bool) -> None:
+    where, cure = "at the limit", "Use sample='censored', or drop those rows."
+    if not at_limit:
+        where = "at its most extreme value"
+        cure = "This model cannot allow for that in a truncated sample."
+    report.warn(
+        SpecificationWarning,
+        f"{outcome!r} is exactly {where} in {count} rows, which suggests "
+        f"censoring. {cure}",
+    )
