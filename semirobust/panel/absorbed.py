@@ -62,12 +62,14 @@ def find_absorbed(
     if not varying:
         return {}  # nothing would be left, which check_within explains
     varying.sort(key=lambda j: (-widths[design.terms[j]], place[design.terms[j]], -j))
-    relations: dict[int, dict[str, float]] = {j: {} for j in np.flatnonzero(fixed)}
+    relations: dict[int, dict[str, float]] = {
+        j: {} for j in np.flatnonzero(fixed).tolist()
+    }
     factor = triangular_factor(within[varying].T)
     lengths = np.linalg.norm(factor, axis=0)
     factor /= lengths
     while True:
-        factor = np.linalg.qr(factor, mode="r")
+        factor = triangular_factor(factor)
         left_over = np.zeros(len(varying))  # columns beyond the rows leave nothing
         left_over[: len(factor)] = np.abs(factor.diagonal())
         if not (dependent := np.flatnonzero(left_over < _COLLINEAR)).size:

@@ -28,7 +28,7 @@ class Position(NamedTuple):
     @property
     def free(self) -> Floats:
         """1 in the uncensored rows, else 0."""
-        return 1.0 * ((self.down > 0) & (self.up > 0))
+        return ((self.down > 0) & (self.up > 0)).astype(float)
 
     def mean(self, values: Floats) -> Floats:
         """The weighted mean over rows."""

@@ -23,7 +23,8 @@ class Limits(NamedTuple):
     @property
     def is_simple(self) -> bool:
         """Whether there is one limit, the same in every row."""
-        return not any(map(np.ndim, self)) and bool(np.isinf(self).any())
+        fixed = not any(map(np.ndim, self))
+        return fixed and bool(self.low == -np.inf or self.high == np.inf)
 
     def take(self, rows: Any) -> "Limits":
         """The limits of some rows."""

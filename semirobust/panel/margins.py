@@ -55,7 +55,8 @@ def find_effects(
 ) -> dict[str, Effect]:
     """The effects by name, with influence by unit; none that the unit effects hide."""
     design, units = sample.designs["exog"], sample.rows.labels["groups"].codes
-    position = Position(*pairs.sample_room(), pairs.unit_weights[units])
+    down, up = pairs.sample_room()
+    position = Position(down, up, pairs.unit_weights[units])
     kept, unseen = kept_columns(design, absorbed), unseen_directions(design, absorbed)
     effects, hidden = {}, []
     for move in moves(sample, dummy, by_variable):
@@ -69,9 +70,8 @@ def find_effects(
         else:
             start, end = move.start[:, kept], move.end[:, kept]
             effect = average_change(position, start, end, move.groups, params)
-        effects[move.name] = effect._replace(
-            influence=np.bincount(units, effect.influence)
-        )
+        by_unit = np.bincount(units, effect.influence).astype(float)
+        effects[move.name] = effect._replace(influence=by_unit)
     text = f"The fixed effects hide the effect of {quoted(hidden)}"
     if not effects:
         raise ValueError(f"{text}, so there is none to report. Read the coefficients.")

@@ -213,7 +213,7 @@ class Pairs:
         """The rows that are not censored."""
         if self.room is None:
             return (self.y > self.limit) | self.truncated
-        return (self.room > 0).all(axis=0)
+        return (self.down > 0) & (self.up > 0)
 
     @cached_property
     def informative(self) -> Bools:

@@ -158,8 +158,7 @@ class PanelResults(Results):
                 model._pairs, cov.draws, self.params, gradients, of_rows
             )
             return cov.of_draws(drawn)
-        options = {k: v for k, v in cov.options.items() if k in model._cov_options}
-        of_params = model._influence(self._estimate, Report(), **options)
+        of_params = model._influence(self._estimate, Report(), **cov.model_options)
         assert of_params is not None
         return cov.of_influence(of_params @ gradients.T + of_rows)
 

@@ -33,7 +33,8 @@ def _period_shapes(periods: Ints) -> Floats:
     """Polynomials in each row's period."""
     last = int(periods.max())
     degree = min(last, _PERIOD_SHAPES)
-    return np.polynomial.legendre.legvander(2 * periods / last - 1, degree)[:, 1:]
+    shapes = np.polynomial.legendre.legvander(2 * periods / last - 1, degree)
+    return shapes[:, 1:].astype(float)
 
 
 def symmetry_moments(pairs: Pairs, params: Floats, periods: Ints | None) -> Moments:
@@ -86,4 +87,6 @@ def symmetry_moments(pairs: Pairs, params: Floats, periods: Ints | None) -> Mome
     by_row = np.bincount(first, values[0], rows) - np.bincount(second, values[0], rows)
     regression = np.linalg.lstsq(of_scores, of_tested, rcond=None)[0]
     moments = sum_by(unit, tested(values), n_units)
-    return Moments(moments - pairs.sum_by_unit(by_row) @ regression, len(first))
+    return Moments(
+        moments - pairs.sum_by_unit(by_row.astype(float)) @ regression, len(first)
+    )

@@ -111,7 +111,9 @@ def test_draws_by_the_shortcut_are_exact_on_any_number_of_threads(limit):
         weights = pairs.weights * counts
         assert refit.simplexes[0].shortcut(weights) is not None
         plain = minimize_absolute(pairs, weights, np.zeros(16), np.inf)
-        assert_allclose(params, pairs.transform @ plain.params, 1e-8)
+        # Between limits the loss has many local minima, a little apart.
+        slack = 1e-9 if pairs.convex else pairs.resolution(plain.params)
+        assert_allclose(model._standard(params), plain.params, atol=slack)
 
 
 def test_hessian_at_zero_is_a_half_not_a_quarter():
@@ -189,12 +191,11 @@ def test_simplex_matches_highs(seed):
         params = pairs.transform @ found.params
         reached = twin.objective("absolute", y, x, unit, params, False, adjacent, c)
         assert found.converged
-        if not found.identified:  # the search stops as soon as it sees so
-            weights = pairs.weights * (1 if c is None else c)
-            afresh = minimize_absolute(pairs, weights, rng.normal(size=k), 1.0)
-            assert not afresh.identified
-            params = pairs.transform @ afresh.params
-            reached = twin.objective("absolute", y, x, unit, params, False, adjacent, c)
+        first, second, _ = twin.list_pairs(unit, adjacent)
+        used = (y[first] + y[second] > 0) & (c is None or c[unit[first]] > 0)
+        if np.linalg.matrix_rank((x[first] - x[second])[used]) < k:
+            assert not found.identified  # the search stops as soon as it sees so
+            continue
         assert_allclose(reached, twin.tlad_program(y, x, unit, adjacent, c), 1e-9, 1e-9)
 
 
