@@ -9,7 +9,7 @@ PYTEST := -m pytest -q -n auto
 KERNELS := $(wildcard semirobust/_ext/*.pyx semirobust/_ext/*.pxd semirobust/_ext/*.h)
 
 .PHONY: demo test lint docs notebooks bench test-oldest test-formulaic test-checked \
-	test-install clean
+	test-clang test-install clean
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -39,17 +39,29 @@ test-oldest:
 test-formulaic: $(VENV)/.test
 	SM_FORMULA_ENGINE=formulaic $(BIN)/python $(PYTEST) tests/test_contract.py
 
-# The families' tests on kernels built with bounds checks, in a copy of the tree.
-test-checked: $(VENV)/.test
-	rm -rf build/checked-tree && mkdir -p build/checked-tree
-	cp -R semirobust tests setup.py pyproject.toml README.md LICENSE build/checked-tree
-	cd build/checked-tree && rm -f semirobust/_ext/*.so \
-		&& SEMIROBUST_BOUNDSCHECK=1 $(abspath $(BIN))/python setup.py -q build_ext -i \
+# The kernels' tests in a copy of the tree, built under the settings in $(2).
+define test-kernels
+	rm -rf build/$(1) && mkdir -p build/$(1)
+	cp -R semirobust tests setup.py pyproject.toml README.md LICENSE build/$(1)
+	cd build/$(1) && rm -f semirobust/_ext/*.so \
+		&& $(2) $(abspath $(BIN))/python setup.py -q build_ext -i \
 		&& $(abspath $(BIN))/python $(PYTEST) -m kernel
+endef
+
+test-checked: $(VENV)/.test
+	$(call test-kernels,checked-tree,SEMIROBUST_BOUNDSCHECK=1)
+
+test-clang: $(VENV)/.test
+ifeq ($(shell command -v clang),)
+	@echo "Skipped: clang is not installed."
+else
+	$(call test-kernels,clang-tree,CC=clang LDSHARED="clang -shared")
+endif
 
 test-install: $(VENV)/.built
-	$(BIN)/pip install -q build
-	PYTHON=$(abspath $(BIN))/python bash .ci/installs
+	$(BIN)/pip install -q build 'auditwheel>=6.3; sys_platform == "linux"' \
+		'patchelf; sys_platform == "linux"'
+	$(ACTIVE) PYTHON=$(abspath $(BIN))/python bash .ci/installs
 
 clean:
 	rm -rf .venv .venv-oldest build dist *.egg-info semirobust/_ext/*.so

@@ -30,6 +30,8 @@ TOLERATED_FAILURES = 0.02
 WILD_RATIO = 2.0
 # With fewer draws, their quartiles are too noisy to judge that by.
 _DRAWS_FOR_QUARTILES = 90
+# A normal draw is this many interquartile ranges past a quartile once in 1,300 times.
+_FENCE = 2
 
 _KEYWORDS = {
     "nonrobust": ("use_correction",),
@@ -94,7 +96,8 @@ class Covariance:
 def _interquantile_covariance(values: Floats) -> Floats:
     low, high = np.quantile(values, [0.25, 0.75], axis=0)
     # Correlations are taken after pulling in the wild draws that this scale is for.
-    tamed = np.clip(values, low - 2 * (high - low), high + 2 * (high - low))
+    reach = _FENCE * (high - low)
+    tamed = np.clip(values, low - reach, high + reach)
     matrix = np.atleast_2d(np.cov(tamed, rowvar=False))
     spread = np.sqrt(np.diag(matrix))
     ratio = (high - low) / (2 * special.ndtri(0.75)) / np.where(spread, spread, 1)

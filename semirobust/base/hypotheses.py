@@ -93,6 +93,14 @@ class HypothesisTests(LikelihoodModelResults):
             For each, also test together all terms whose name contains it.
         scalar : bool
             Has no effect: the statistics are always scalars.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.wald_test_terms().table.index.tolist()
+        ['Intercept', 'x']
         """
         terms = [term for _, term in self.model._named_terms]
         identity = np.eye(len(terms))

@@ -93,7 +93,21 @@ class MarginalEffects:
         self.pvalues = 2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """The lower and upper confidence limits, one row for each effect."""
+        """The lower and upper confidence limits, one row for each effect.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the confidence limits.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.panel(300, 3, rng=0)
+        >>> fit = sr.PanelTLS.from_formula("y ~ x1 + x2", data, groups="unit").fit()
+        >>> fit.get_margeff().conf_int().shape
+        (2, 2)
+        """
         q = critical_value(alpha, self._df)
         return self.margeff[:, None] + np.outer(self.margeff_se, [-q, q])
 
@@ -107,14 +121,34 @@ class MarginalEffects:
         ]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects as a DataFrame."""
+        """The effects as a DataFrame.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the confidence limits.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.panel(300, 3, rng=0)
+        >>> fit = sr.PanelTLS.from_formula("y ~ x1 + x2", data, groups="unit").fit()
+        >>> fit.get_margeff().summary_frame().columns[0]
+        'dy/dx'
+        """
         z = "z" if self._df is None else "t"
         labels = ["dy/dx", "Std. Err.", z, f"Pr(>|{z}|)"]
         labels += ["Conf. Int. Low", "Conf. Int. Hi."]
         return pd.DataFrame(np.column_stack(self._columns(alpha)), self.names, labels)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects as a table."""
+        """The effects as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the confidence limits.
+        """
         facts = self._report.facts
         estimates = estimates_table(
             self.names,

@@ -117,7 +117,21 @@ class Model(Estimator):
         return cls(arguments.pop("endog"), **arguments, missing=missing)
 
     def objective(self, params: Any) -> float:
-        """The quantity that ``fit`` minimises, at ``params``."""
+        """The quantity that ``fit`` minimises, at ``params``.
+
+        Parameters
+        ----------
+        params : array_like or dict
+            In the order of ``exog_names``, or by name.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.model.objective(results.params + 1) > results.objective
+        True
+        """
         with limit_threads(None):
             return float(self._objective(self._as_params(params, "params")))
 
@@ -125,6 +139,23 @@ class Model(Estimator):
         """Predict at ``params``, from a design matrix or the rows fitted.
 
         The results' ``predict`` is the one that takes a table of new data.
+
+        Parameters
+        ----------
+        params : array_like or dict
+            In the order of ``exog_names``, or by name.
+        exog : array_like, optional
+            The finished design matrix.
+        **options
+            What the model lists, such as ``which``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.model.predict([1, 2], [[1, 10]])
+        array([21.])
         """
         matrices = Matrices(self._sample, exog, False, options)
         return self._predict(self._as_params(params, "params"), matrices, **options)
@@ -174,6 +205,14 @@ class Model(Estimator):
         -------
         ResultsWrapper
             statsmodels results, with the family's own methods added.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> model = sr.RobustifiedLS.from_formula("y ~ x", data)
+        >>> model.fit(cov_type="HAC", cov_kwds={"maxlags": 4}).cov_type
+        'HAC'
         """
         if options:
             self._check_fit_options(options)

@@ -8,7 +8,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 2048  # with some dozens of columns, a block stays in the cache
+_NORMAL_IQR = 1.34  # the normal's interquartile range, as Silverman rounds it
 
 
 def triangular_factor(values: Floats) -> Floats:
@@ -25,7 +26,7 @@ def robust_scale(deviation: float, interquartile_range: float) -> float:
     """Silverman's min(sd, IQR / 1.34); the sd alone where ties empty the IQR."""
     if interquartile_range <= 0:
         return deviation
-    return min(deviation, interquartile_range / 1.34)
+    return min(deviation, interquartile_range / _NORMAL_IQR)
 
 
 def hall_sheather(nobs: int) -> float:

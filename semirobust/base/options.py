@@ -9,7 +9,7 @@ import numpy as np
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
-_DEFAULT_SEED = 20_140_841
+_DEFAULT_SEED = 20_140_841  # arbitrary, but changing it would change released results
 
 
 def generator(rng: Seed) -> np.random.Generator:

@@ -117,6 +117,14 @@ class Results(HypothesisTests):
         -------
         Series or ndarray
             A Series on the index of the data, if they have one.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.predict({"x": [0, 1]}).round().tolist()
+        [1.0, 3.0]
         """
         matrices = Matrices(self.model._sample, exog, transform, options)
         with limit_threads(None):
@@ -193,6 +201,14 @@ class Results(HypothesisTests):
         -------
         DataFrame or ndarray
             The lower and upper limit of each parameter.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.conf_int(0.1).index.tolist()
+        ['Intercept', 'x']
         """
         check_number("alpha", alpha, 0, 1)
         check_choice("method", method, ("normal", "percentile"))
@@ -215,8 +231,20 @@ class Results(HypothesisTests):
     ) -> "ResultsWrapper":
         """The same estimate with another covariance.
 
-        The arguments are those of ``fit``. Entries of ``cov_kwds`` may also be given
-        as keywords, as in ``get_robustcov_results("cluster", groups="firm")``.
+        Parameters
+        ----------
+        cov_type, use_t, cov_kwds, rng, n_jobs
+            As for ``fit``; ``use_t`` defaults to that of these results.
+        **keywords
+            More entries of ``cov_kwds``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.get_robustcov_results("cluster", groups=data.index // 5).cov_type
+        'cluster'
         """
         model, estimate = self.model, self._estimate
         if model._sample.stored is None:
@@ -257,6 +285,15 @@ class Results(HypothesisTests):
         -------
         Summary
             Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> print(results.summary(title="Wages").as_csv())
+        "Wages"
+        "Dep. Variable:","y",...
         """
         names = self._shown_names(xname)
         columns = [self.params, self.bse, self.tvalues, self.pvalues]
@@ -292,6 +329,14 @@ class Results(HypothesisTests):
         -------
         statsmodels.iolib.summary2.Summary
             ``tables[1]`` holds the estimates.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.summary2().tables[1].columns[:2].tolist()
+        ['Coef.', 'Std.Err.']
         """
         found, names = FrameSummary(), self._shown_names(xname)
         found.add_dict({f"{label}:": value for label, value in self._facts(yname)})
@@ -358,6 +403,14 @@ class Results(HypothesisTests):
         -------
         marginaleffects.classes.ModelAbstract
             Pass it to ``avg_slopes``, ``comparisons``, ``hypotheses`` and the like.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.to_marginaleffects().find_predictors()
+        ['x']
         """
         from semirobust.base.adapter import Adapter
 
@@ -372,6 +425,15 @@ class Results(HypothesisTests):
 
         The summary, tests on the parameters and predictions for new data still work.
         The model object that was fitted keeps its data.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.remove_data()
+        >>> len(results.predict({"x": [0, 1]}))
+        2
         """
         cov = dataclasses.replace(self._covariance, clusters=None, second_clusters=None)
         if cov.draws is not None:
