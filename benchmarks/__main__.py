@@ -1,4 +1,4 @@
-"""Run the benchmarks and print Markdown tables."""
+"""Run the benchmarks, and write their tables for the manual's page on performance."""
 
 import argparse
 import functools
@@ -8,9 +8,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import fastest, longest_wait, measure
-from studies.common import print_table
+from studies.common import print_table, publish_table
 
-FAMILIES = ("selection", "iv", "panel", "outliers")
+FAMILIES = {
+    "selection": "Binary outcomes",
+    "continuous": "Continuous outcomes under selection",
+    "iv": "Instruments",
+    "panel": "Panels",
+    "outliers": "Outliers",
+}
 
 
 def compare(case):
@@ -24,12 +30,14 @@ def compare(case):
         peer = case.peer.measure(case.data)
         cells = [
             f"{ours.seconds:.3g} / {peer.seconds:.3g}",
-            f"{peer.seconds / ours.seconds:.1f}×",
+            f"{peer.seconds / ours.seconds:.3g}×",
             f"{ours.megabytes:.0f} / {peer.megabytes:.0f}",
             f"{ours.objective:.9g} / {peer.objective:.9g}",
         ]
     seconds, ratio, memory, objective = cells
-    row |= {"Seconds": seconds, "Speed-up": ratio, "Target": f"{case.target:g}×"}
+    row |= {"Seconds": seconds, "Speed-up": ratio}
+    if case.peer.available() and peer.seconds < case.target * ours.seconds:
+        print(f"{case.name}: the speed-up is below its aim of {case.target:g}.")
     return row | {"Peak MB": memory, "Objective": objective}
 
 
@@ -85,14 +93,17 @@ def main():
     parser.add_argument("--table", action="append", choices=TABLES)
     parser.add_argument("--match", default="", help="only names containing this")
     arguments = parser.parse_args()
-    modules = [
-        importlib.import_module(f"benchmarks.{family}")
-        for family in arguments.family or FAMILIES
-    ]
     for table in arguments.table or TABLES:
-        cases = [case for module in modules for case in getattr(module, table.upper())]
-        if rows := [TABLES[table](c) for c in cases if arguments.match in c.name]:
-            print_table(table.capitalize(), rows)
+        for family in arguments.family or FAMILIES:
+            module = importlib.import_module(f"benchmarks.{family}")
+            cases = getattr(module, table.upper(), [])
+            rows = [TABLES[table](c) for c in cases if arguments.match in c.name]
+            if rows and arguments.match:  # part of a table must not replace the whole
+                print_table(FAMILIES[family], rows)
+            elif rows:
+                publish_table(
+                    f"bench_{table}_{family}", f"**{FAMILIES[family]}**", rows
+                )
 
 
 if __name__ == "__main__":

@@ -160,3 +160,12 @@ def test_a_loaded_model_is_the_estimator_that_was_saved(case, version):
     again = results.model.fit(cov_type="bootstrap", cov_kwds={"reps": 8})
     assert_allclose(again.params, results.params, rtol=1e-5)
     assert_allclose(again.bootstrap_params, results.bootstrap_params, rtol=1e-4)
+
+
+def test_expressions_saved_in_format_2_keep_their_meaning():
+    # 0.2.0 wrote this file. It gave expressions floats, and named the levels so.
+    results = sm.load(SAVED / "format2" / "expressions.pickle")
+    assert "C(period.astype(str))[T.1.0]" in results.params
+    assert "C(np.floor(age / 20))[T.2]" in results.params
+    frame = standard_data()[:200].astype({"age": int})
+    assert_allclose(results.predict(frame), results.fittedvalues)

@@ -267,6 +267,12 @@ def test_a_term_that_reads_other_rows_warns_on_new_data(data, term):
         results.predict(data)
 
 
+def test_a_term_whose_width_changes_is_refused(data):
+    results = Toy.from_formula("y ~ 0 + pd.get_dummies(year)", data).fit()
+    with pytest.warns(SpecificationWarning), pytest.raises(ValueError, match="gave 6"):
+        results.predict(data[:3])
+
+
 class Within:
     def memorize_chunk(self, x, g):
         self.means = x.groupby(g).mean()

@@ -198,6 +198,11 @@ def _code(factor: Factor, data: Any) -> Any:
             reject_unusable(data, factor.name)
             raise ValueError(f"{factor.name!r} was numeric in the fit; pass numbers.")
         values = data.to_numpy(dtype=float) if data.ndim == 1 else data
+        if values.size != len(data) * factor.width:
+            raise ValueError(
+                f"{factor.name!r} gave {factor.width} columns in the fit, and gives "
+                "another number here. For dummies use C(), which remembers its levels."
+            )
         values = values.reshape(len(data), factor.width)
         reject_infinite(values, factor.name)
         return values
