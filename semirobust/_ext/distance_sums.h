@@ -195,6 +195,25 @@ SR_DISPATCH static void sr_sliced_rows(const double *z, ptrdiff_t dims, ptrdiff_
     }
 }
 
+/* ---- Distances looked up in a table, for rows of few kinds ------------------------- */
+
+/* One channel. `totals` starts at zero, and adds up the values in range by kind. */
+SR_DISPATCH static void sr_table_rows(const double *table, ptrdiff_t size,
+                                      const ptrdiff_t *codes, ptrdiff_t n,
+                                      const double *values, const ptrdiff_t *lower,
+                                      const ptrdiff_t *upper, double *totals, double *out) {
+    ptrdiff_t head = 0, tail = 0;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const double *distances = table + codes[i] * size;
+        double sum = 0;
+        for (; head < upper[i]; head++) totals[codes[head]] += values[head];
+        for (; tail < lower[i]; tail++) totals[codes[tail]] -= values[tail];
+        SR_SIMD_SUM(sum)
+        for (ptrdiff_t kind = 0; kind < size; kind++) sum += distances[kind] * totals[kind];
+        out[i] = tail <= i && i < head ? sum - distances[codes[i]] * values[i] : sum;
+    }
+}
+
 /* ---- Keeping signed sums up to date as the rows change order ---------------------- */
 
 /* Insertion sort of positions start..n, which meets exactly the pairs that change

@@ -24,6 +24,9 @@ def sliced_sums(
     upper: Ints,
     n_threads: int,
 ) -> Floats: ...
+def table_sums(
+    table: Floats, codes: Ints, values: Floats, lower: Ints, upper: Ints
+) -> Floats: ...
 
 class SignedSums:
     def __init__(

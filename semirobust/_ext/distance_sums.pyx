@@ -1,6 +1,6 @@
 """Sums of distances between rows, in O(n) memory.
 
-The three ``*_sums`` kernels return, for each channel c and row i, the sum of
+The four ``*_sums`` kernels return, for each channel c and row i, the sum of
 ``d(i, j) * values[c, j]`` over ``lower[i] <= j < upper[i]`` with j other than i.
 Both bounds must be non-decreasing, with ``0 <= lower <= upper <= n``.
 """
@@ -26,6 +26,10 @@ cdef extern from "distance_sums.h" nogil:
         const double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
         const double *, ptrdiff_t, const ptrdiff_t *, const ptrdiff_t *, ptrdiff_t,
         ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, double *, double *, ptrdiff_t,
+    )
+    void sr_table_rows(
+        const double *, ptrdiff_t, const ptrdiff_t *, ptrdiff_t, const double *,
+        const ptrdiff_t *, const ptrdiff_t *, double *, double *,
     )
     ptrdiff_t sr_insert_rows(
         const double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
@@ -174,6 +178,29 @@ def sliced_sums(
         head = filled
         if stop > start:
             start, tail, head = stop, lower[stop - 1], upper[stop - 1]
+        PyErr_CheckSignals()
+    return result
+
+
+def table_sums(
+    const double[:, ::1] table,
+    const ptrdiff_t[::1] codes,
+    const double[:, ::1] values,
+    const ptrdiff_t[::1] lower,
+    const ptrdiff_t[::1] upper,
+):
+    """Distances ``table[codes[i], codes[j]]``, in O(n) times the side of the table."""
+    cdef ptrdiff_t n = codes.shape[0], size = table.shape[0], c
+    result = np.empty((values.shape[0], n))
+    cdef double[:, ::1] out = result
+    cdef double[::1] totals = np.empty(size)
+    for c in range(values.shape[0]):
+        totals[:] = 0
+        with nogil:
+            sr_table_rows(
+                &table[0, 0], size, &codes[0], n, &values[c, 0], &lower[0], &upper[0],
+                &totals[0], &out[c, 0],
+            )
         PyErr_CheckSignals()
     return result
 

@@ -3,5 +3,7 @@
 from semirobust.iv.mdep import MDep
 from semirobust.iv.measure import distance_covariance
 from semirobust.iv.mmd import MMD
+from semirobust.iv.partial.partial_mdep import PartialMDep
+from semirobust.iv.partial.partial_mmd import PartialMMD
 
-__all__ = ["MMD", "MDep", "distance_covariance"]
+__all__ = ["MMD", "MDep", "PartialMDep", "PartialMMD", "distance_covariance"]

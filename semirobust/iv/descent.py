@@ -12,6 +12,11 @@ Function = Callable[[Floats], tuple[float, Floats]]
 
 # Coordinates are in residual standard deviations per regressor standard deviation.
 ESCAPE_RADIUS = 1e3
+# The default limit on steps, and its growth with each coordinate: a vertex is reached
+# by following one kink after another.
+_STEPS, _STEPS_EACH = 300, 100
+# Wolfe's conditions, at the values that are usual for BFGS.
+_DECREASE, _FLATTENING = 1e-4, 0.9
 
 
 class Descent(NamedTuple):
@@ -29,19 +34,21 @@ def descend(
     tolerance: float,
     reach: float = 1.0,
     floor: float = -inf,
+    maxiter: int | None = None,
 ) -> Descent:
     """BFGS with a bisecting line search for the weak Wolfe conditions.
 
     scipy's BFGS asks for the strong conditions, which no step across a kink need
     meet. With the weak ones the inverse Hessian shrinks across the kinks and the
     steps follow them to a vertex. The first trial step is at most ``reach`` long.
-    Ends unsettled beyond ``ESCAPE_RADIUS``, or once the value is below ``floor``.
+    Ends unsettled beyond ``ESCAPE_RADIUS``, once the value is below ``floor``, or
+    after ``maxiter`` steps.
     """
     point, inverse = start, inverse_hessian
     value, gradient = function(point)
     if value == inf:
         return Descent(value, point, False)
-    for _ in range(300 + 100 * len(point)):
+    for _ in range(maxiter or _STEPS + _STEPS_EACH * len(point)):
         direction = -inverse.dot(gradient)
         length = sqrt(direction.dot(direction))
         slope = float(gradient.dot(direction))
@@ -52,11 +59,11 @@ def descend(
         while True:
             trial = point + size * direction
             trial_value, trial_gradient = function(trial)
-            if trial_value < value + 1e-4 * size * slope:
+            if trial_value < value + _DECREASE * size * slope:
                 best, short = (trial, trial_value, trial_gradient), size
                 if trial_value < floor or trial.dot(trial) > ESCAPE_RADIUS**2:
                     return Descent(trial_value, trial, False)
-                if trial_gradient.dot(direction) >= 0.9 * slope:
+                if trial_gradient.dot(direction) >= _FLATTENING * slope:
                     break
             else:
                 long = size

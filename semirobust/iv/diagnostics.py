@@ -10,13 +10,13 @@ from semirobust.base.exceptions import (
     InferenceWarning,
     SpecificationWarning,
 )
-from semirobust.base.numerics import Floats, is_positive_definite
+from semirobust.base.numerics import Floats, Ints, is_positive_definite
 from semirobust.base.report import Report
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Descent
 from semirobust.iv.equation import Coordinates, Equation
-from semirobust.iv.links import Link
-from semirobust.iv.sandwich import BANDWIDTH_SHARE, SortedFit, paper_bandwidth
+from semirobust.iv.links import AnyLink
+from semirobust.iv.sandwich import BANDWIDTH_SHARE, SortedFit
 from semirobust.iv.strength import (
     TOLERATED_PULL,
     WEAK_SCORE,
@@ -25,9 +25,14 @@ from semirobust.iv.strength import (
     instrument_variance,
 )
 
+# A minimum this many standard errors away is outside any usual interval.
 DISTANT_ERRORS = 3
 # Under independence the score of the residuals passes this in under 0.5% of samples.
 DEPENDENT_SCORE = 5.0
+# A curve whose slope varies by less than this share cannot be told from a line.
+_STRAIGHT = 0.05
+# A column has no part in a change if it moves by under this share of the largest move.
+_PART = 0.02
 
 
 def main_column(exog: Floats, weights: Floats) -> int:
@@ -35,10 +40,20 @@ def main_column(exog: Floats, weights: Floats) -> int:
     return int((np.abs(weights) * exog.std(axis=0)).argmax())
 
 
+def is_stuck(fit: SortedFit, n_params: int) -> bool:
+    """Whether tied residuals make a kink as large as the noise in the gradient.
+
+    Tied means within a hundredth of a standard error, and as large a quarter of one.
+    """
+    nobs = len(fit.residuals)
+    vertex = 20 * n_params / nobs**2  # every minimum ties that few pairs
+    return bool(fit.tied_share(0.01 / nobs**0.5) > 0.25 / nobs**0.5 + vertex)
+
+
 def _objective_influence(dependence: Dependence, residuals: Floats) -> Floats:
-    """Each row's part in the error of Q: its score in the direction of u itself."""
+    """Each row's effect on Q: its centred score in the direction of u itself."""
     scores = SortedFit(dependence, residuals, residuals[None]).scores()
-    return scores[0] / len(residuals)
+    return scores[0] - scores[0] @ dependence.mass / dependence.total
 
 
 def _rival_minimum(
@@ -55,9 +70,9 @@ def _rival_minimum(
     best, *others = minima
     if not others:
         return None
-    hessian = fit.hessian(BANDWIDTH_SHARE * paper_bandwidth(fit.residuals))
+    hessian = fit.hessian(BANDWIDTH_SHARE * fit.paper_bandwidth)
     if is_positive_definite(hessian):
-        scores = fit.scores() / len(fit.residuals)
+        scores = fit.scores() * dependence.error_shares
         precision = hessian @ np.linalg.pinv(scores @ scores.T) @ hessian
         gaps = [other.point - best.point for other in others]
         others = [
@@ -70,7 +85,7 @@ def _rival_minimum(
             _objective_influence(dependence, equation.residuals(end.point))
             for end in (best, other)
         )
-        noise = np.std(theirs - own) * np.sqrt(len(own))
+        noise = np.linalg.norm((theirs - own) * dependence.error_shares)
         if other.value - best.value < noise:
             return other
     return None
@@ -83,6 +98,14 @@ class FitChecks(NamedTuple):
     names: Sequence[str]
     exog: Floats
     coordinates: Coordinates
+    endogenous: Ints
+
+    def _blamed(self, change: Floats) -> int:
+        """The endogenous column that a change moves most, unless none takes part."""
+        sizes = np.abs(change) * self.exog.std(axis=0)
+        taking_part = self.endogenous[sizes[self.endogenous] > _PART * sizes.max()]
+        columns = taking_part if len(taking_part) else np.arange(len(change))
+        return int(columns[sizes[columns].argmax()])
 
     def bounded(
         self, strength: Strength, options: Mapping[str, Any], cure: str
@@ -109,11 +132,11 @@ class FitChecks(NamedTuple):
         )
         return True
 
-    def curved(self, link: Link, params: Floats) -> bool:
+    def curved(self, link: AnyLink, params: Floats) -> bool:
         """An intercept in the index that has run off until the curve is a line."""
         slopes = link.inverse_slope(self.exog @ params)
         has_intercept = (np.ptp(self.exog, axis=0) == 0).any()
-        if not has_intercept or np.ptp(slopes) > 0.05 * np.abs(slopes).max():
+        if not has_intercept or np.ptp(slopes) > _STRAIGHT * np.abs(slopes).max():
             return True
         self.report.warn(
             IdentificationWarning,
@@ -123,19 +146,6 @@ class FitChecks(NamedTuple):
             explains_failure=True,
         )
         return False
-
-    def ties(self, fit: SortedFit) -> None:
-        """Tied residuals that make a kink as large as the noise in the gradient."""
-        nobs = len(fit.residuals)
-        vertex = 20 * len(self.names) / nobs**2  # every minimum ties that few pairs
-        if fit.tied_share(0.01 / np.sqrt(nobs)) > 0.25 / np.sqrt(nobs) + vertex:
-            self.report.warn(
-                InferenceWarning,
-                "Many residuals are tied at the estimate, as when the outcome is "
-                "discrete or heaped. It sticks at such points, and the standard "
-                "errors, which assume a continuous error, may be far off. MMD needs "
-                "no such assumption.",
-            )
 
     def rivals(
         self,
@@ -148,7 +158,7 @@ class FitChecks(NamedTuple):
         if (rival := _rival_minimum(equation, dependence, fit, minima)) is None:
             return
         best, other = (self.coordinates.params(m.point) for m in (minima[0], rival))
-        column = main_column(self.exog, other - best)
+        column = self._blamed(other - best)
         self.report.warn(
             IdentificationWarning,
             "A distant minimum is nearly as low: there the coefficient of "
@@ -160,11 +170,11 @@ class FitChecks(NamedTuple):
         self, equation: Equation, point: Floats, fit: SortedFit, unbiased: Dependence
     ) -> None:
         """The bias of double centring: a Newton step on the U-centred objective."""
-        hessian = fit.hessian(paper_bandwidth(fit.residuals))
+        hessian = fit.hessian(fit.paper_bandwidth)
         if not is_positive_definite(hessian):
             return
         bread = self.coordinates.axes @ np.linalg.inv(hessian)
-        errors = np.linalg.norm(bread @ fit.scores(), axis=1) / len(fit.residuals)
+        errors = np.linalg.norm(bread @ fit.scores() * unbiased.error_shares, axis=1)
         pulls = np.abs(bread @ equation.objective(unbiased)(point)[1]) / errors
         if pulls.max() > TOLERATED_PULL:
             self.report.warn(

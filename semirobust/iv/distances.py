@@ -9,20 +9,35 @@ from scipy import linalg, special
 from semirobust._ext import distance_sums as kernels
 from semirobust.base.numerics import Floats, Ints, robust_scale
 from semirobust.base.threads import thread_count
+from semirobust.iv.cells import distinct_rows
+from semirobust.shared.points import weighted_quantile
 
+# Up to here a fit over all pairs takes a few seconds at most.
 AUTO_EXACT_ROWS = 10_000
+# Here one sum over all pairs takes about half a minute, and a fit needs dozens.
 MOST_PAIRWISE_ROWS = 200_000
+# A table for this many kinds of point stays in cache, and beats the slices' sums.
+_MOST_KINDS = 400
 
 
-def transform_instruments(instruments: Floats, transform: str) -> Floats:
+def transform_instruments(
+    instruments: Floats, transform: str, weights: Floats | None = None
+) -> Floats:
     """Scale the columns as asked. All are centred, which changes no distance."""
-    centred = instruments - np.median(instruments, axis=0)
+
+    def quantiles(values: Floats, share: float) -> Floats:
+        if weights is None:
+            return np.quantile(values, share, axis=0)
+        return np.array([weighted_quantile(own, weights, share) for own in values.T])
+
+    centred = instruments - quantiles(instruments, 0.5)
     if transform == "none":
         return centred
-    deviations = centred.std(axis=0)
+    gaps = centred - np.average(centred, axis=0, weights=weights)
+    deviations = np.sqrt(np.average(gaps**2, axis=0, weights=weights))
     if transform == "standardize":
         return centred / deviations
-    spreads = np.ptp(np.percentile(centred, [25, 75], axis=0), axis=0)
+    spreads = quantiles(centred, 0.75) - quantiles(centred, 0.25)
     return np.arctan(centred / list(map(robust_scale, deviations, spreads)))
 
 
@@ -44,6 +59,10 @@ class Distances:
     def swap_budget(self) -> float:
         """How many single pairs cost as much as one sum over all of them."""
         return len(self) ** 2 / 12
+
+    def between_copies(self) -> Floats | float:
+        """The distance between two rows that are both at one of the points."""
+        return 0.0
 
     def take(self, rows: Ints) -> "Distances":
         """The distances among ``rows``, in that order."""
@@ -101,9 +120,52 @@ class SlicedDistances(Distances):
     def swap_budget(self) -> float:
         return 0.0
 
+    def between_copies(self) -> Floats:
+        total = np.zeros(len(self))
+        directions, edges = (
+            np.hstack(list(a)).T for a in (self.directions, self.edges)
+        )
+        for direction, knots in zip(directions, edges, strict=True):
+            projection = self.points @ direction
+            cell = knots.searchsorted(projection).clip(1, kernels.CELLS)
+            below, above = projection - knots[cell - 1], knots[cell] - projection
+            product = 2 * below.clip(0) * above.clip(0)
+            total += product / np.where(product > 0, below + above, 1.0)
+        return total
+
     def range_sums(self, values: Floats, lower: Ints, upper: Ints) -> Floats:
         slices = (self.points, self.directions, self.edges)
         return kernels.sliced_sums(*slices, values, lower, upper, thread_count())
+
+
+@dataclass(frozen=True)
+class TabledDistances(SlicedDistances):
+    """Sliced distances, worked out once for each two kinds of point."""
+
+    codes: Ints
+    table: Floats
+
+    def between_copies(self) -> Floats:
+        return self.table.diagonal()[self.codes]
+
+    def take(self, rows: Ints) -> "Distances":
+        return replace(self, points=self.points.take(rows, 0), codes=self.codes[rows])
+
+    def range_sums(self, values: Floats, lower: Ints, upper: Ints) -> Floats:
+        return kernels.table_sums(self.table, self.codes, values, lower, upper)
+
+
+def _tabled(sliced: SlicedDistances) -> SlicedDistances:
+    """The same distances from a table, if the points are of few kinds."""
+    if len(distinct_rows([sliced.points[: 2 * _MOST_KINDS]])[0]) > _MOST_KINDS:
+        return sliced
+    rows, codes = distinct_rows([sliced.points])
+    if len(rows) > min(_MOST_KINDS, len(sliced) / 4):
+        return sliced
+    kinds = sliced.take(rows)
+    table = kinds.sums(np.eye(len(rows)))
+    np.fill_diagonal(table, kinds.between_copies())
+    return TabledDistances(sliced.points, sliced.directions, sliced.edges, codes, table)
 
 
 def exact_distances(points: Floats) -> Distances:
@@ -133,22 +195,27 @@ def _directions(dims: int) -> Floats:
     return units / (len(units) * mean_projection)
 
 
-def _cell_edges(projection: Floats) -> Floats:
+def _cell_edges(projection: Floats, copies: Floats | None) -> Floats:
     """Cells whose number grows as density^(2/3), which minimises the mean error."""
-    picks = np.linspace(0, len(projection) - 1, 257).round().astype(np.intp)
-    quantiles = np.sort(projection)[picks]
+    nobs = len(projection) if copies is None else copies.sum()
+    picks = np.linspace(0, nobs - 1, 257).round().astype(np.intp)
+    if nobs == len(projection) or copies is None:
+        quantiles = np.sort(projection)[picks]
+    else:
+        order = projection.argsort()
+        quantiles = projection[order[copies[order].cumsum().searchsorted(picks + 0.5)]]
     steps = np.diff(quantiles)
     steps[steps < 1e-9 * steps.max()] = 0.0
     load = np.concatenate([[0.0], np.cumsum(np.cbrt(steps))])
     return np.interp(np.linspace(0, load[-1], kernels.CELLS + 1), load, quantiles)
 
 
-def sliced_distances(points: Floats) -> Distances:
+def sliced_distances(points: Floats, copies: Floats | None = None) -> Distances:
     """Sliced distances; a single column needs no slicing and stays exact."""
     if points.shape[1] == 1:
         return exact_distances(points)
     directions = _directions(points.shape[1])
-    edges = np.array([_cell_edges(points @ direction) for direction in directions])
+    edges = np.array([_cell_edges(points @ own, copies) for own in directions])
 
     def in_groups(rows: Floats) -> Floats:
         rows = np.pad(rows, ((0, -len(rows) % kernels.LANES), (0, 0)))
@@ -156,13 +223,13 @@ def sliced_distances(points: Floats) -> Distances:
         return np.ascontiguousarray(grouped.transpose(0, 2, 1))
 
     points = np.ascontiguousarray(points)
-    return SlicedDistances(points, in_groups(directions), in_groups(edges))
+    return _tabled(SlicedDistances(points, in_groups(directions), in_groups(edges)))
 
 
-def make_distances(points: Floats, method: str) -> Distances:
+def make_distances(points: Floats, method: str, copies: Floats) -> Distances:
     """The distances that ``method`` asks for; "auto" goes by the number of rows."""
-    if method == "sliced" or (method == "auto" and len(points) > AUTO_EXACT_ROWS):
-        return sliced_distances(points)
+    if method == "sliced" or (method == "auto" and copies.sum() > AUTO_EXACT_ROWS):
+        return sliced_distances(points, copies)
     if points.shape[1] > 1 and len(points) > MOST_PAIRWISE_ROWS:
         raise ValueError(
             f"With several instruments method='exact' visits every pair of rows, and "

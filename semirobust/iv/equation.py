@@ -9,7 +9,7 @@ from scipy import optimize
 from semirobust.base.numerics import Floats, Ints, is_positive_definite
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Function
-from semirobust.iv.links import Link
+from semirobust.iv.links import AnyLink
 from semirobust.shared.whitening import whitening
 
 _FAR_RESIDUAL = 1e6
@@ -56,7 +56,7 @@ class CurvedEquation(Equation):
     """u(point) = outcome - g(index + point @ design) / scale, g the inverse link."""
 
     index: Floats
-    link: Link
+    link: AnyLink
     scale: float
 
     def take(self, rows: Ints) -> "Equation":
@@ -161,7 +161,7 @@ def _linear_equation(
     return Equation(residuals, design), Coordinates(origin, scale * axes, scale)
 
 
-def _curve_fit(outcome: Floats, basis: Floats, link: Link) -> Floats:
+def _curve_fit(outcome: Floats, basis: Floats, link: AnyLink) -> Floats:
     """Robust nonlinear least squares, first without an additive constant."""
     low, high = link.domain
     level = np.array([np.median(outcome)])
@@ -195,7 +195,7 @@ def _curve_fit(outcome: Floats, basis: Floats, link: Link) -> Floats:
 def make_equation(
     outcome: Floats,
     exog: Floats,
-    link: Link | None = None,
+    link: AnyLink | None = None,
     origin: Floats | None = None,
     scale: float | None = None,
 ) -> tuple[Equation, Coordinates]:

@@ -1,6 +1,5 @@
 """The minimum dependence estimator."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -8,30 +7,31 @@ import numpy as np
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import (
-    HessianInversionWarning,
-)
+from semirobust.base.exceptions import HessianInversionWarning
 from semirobust.base.numerics import Floats, is_positive_definite
 from semirobust.base.options import check_choice, check_number
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
-from semirobust.iv.dependence import Dependence
-from semirobust.iv.diagnostics import FitChecks
+from semirobust.iv.diagnostics import FitChecks, is_stuck
 from semirobust.iv.equation import Coordinates, Equation, make_equation
-from semirobust.iv.mdep_results import MDepResults
-from semirobust.iv.model import DistanceModel, plain_link, roles
+from semirobust.iv.links import plain_link
+from semirobust.iv.mdep_results import MDepEstimator, MDepResults
+from semirobust.iv.model import DistanceModel, roles, warn_of_ties
+from semirobust.iv.partial.criteria import DISTRIBUTIONS
 from semirobust.iv.refits import BootstrapDraw, inverse_curvature
-from semirobust.iv.sandwich import BANDWIDTH_SHARE, SortedFit, paper_bandwidth
+from semirobust.iv.sandwich import BANDWIDTH_SHARE, SortedFit
 from semirobust.iv.search import find_minima
 from semirobust.iv.strength import WEAK_SCORE
+from semirobust.shared.points import weighted_quantile
 
 
-class MDep(DistanceModel):
+class MDep(DistanceModel, MDepEstimator):
     r"""Instrumental variables by minimum dependence.
 
     Chooses the coefficients that leave the residuals least dependent on the
     instruments. The instruments need only be related to the regressors in some way,
-    not correlated with them, and the errors need no moments.
+    not correlated with them, and the errors need no moments. The controls count as
+    instruments too; to rely on the excluded instruments alone, use `PartialMDep`.
 
     Parameters
     ----------
@@ -43,6 +43,8 @@ class MDep(DistanceModel):
     instruments : array_like, optional
         The whole instrument set, exogenous regressors included. It may have fewer
         columns than ``exog``. By default the regressors are their own instruments.
+    weights : str or array_like, optional
+        Sampling weights.
     instrument_transform : {"standardize", "none", "atan"}
         Divide each instrument by its standard deviation, leave it as it is, or bound
         it by the arctangent of its robust standard score.
@@ -51,8 +53,9 @@ class MDep(DistanceModel):
         negative but pulls the estimate toward OLS.
     outcome_link, index_link : str, tuple or statsmodels link, optional
         "log", "logit", "probit", "cloglog", "loglog", "cauchy", "logc",
-        ``("boxcox", power)`` or ``("power", power)``. The outcome goes through its
-        link. The index goes through the inverse of its link, as in a GLM, so
+        ``("boxcox", power)`` or ``("power", power)``; or an object of your own that is
+        callable and has ``inverse``, as statsmodels' links do. The outcome goes through
+        its link. The index goes through the inverse of its link, as in a GLM, so
         ``index_link="log"`` (or "exp") is the exponential model.
     method : {"auto", "exact", "sliced"}
         Visit every pair of rows, or average the instruments' distances over fixed
@@ -90,6 +93,7 @@ class MDep(DistanceModel):
 
     _title = "Minimum Dependence Regression Results"
     _results_class = MDepResults
+    _criterion = DISTRIBUTIONS
     _cov_options = ("bandwidth",)
     # Draws that jump to another minimum would inflate a standard deviation.
     _bootstrap_scale = "interquantile"
@@ -100,6 +104,7 @@ class MDep(DistanceModel):
         exog: Any = None,
         instruments: Any = None,
         *,
+        weights: Any = None,
         instrument_transform: str = "standardize",
         centering: str = "u",
         outcome_link: Any = None,
@@ -111,7 +116,7 @@ class MDep(DistanceModel):
         index_link = plain_link("index_link", index_link)
         parts = roles(endog, exog, instruments, index_link is not None)
         super().__init__(
-            read_sample(parts, missing=missing),
+            read_sample(parts, missing=missing, weights=weights),
             instrument_transform=instrument_transform,
             centering=centering,
             outcome_link=plain_link("outcome_link", outcome_link),
@@ -119,28 +124,22 @@ class MDep(DistanceModel):
             method=method,
         )
 
-    @functools.cached_property
-    def _dependence(self) -> Dependence:
-        """Call a ``fresh`` copy of it, never the object itself."""
-        return Dependence(self._distances, self._options["centering"])
-
     def _equation(
         self, origin: Floats | None, scale: float | None = None
     ) -> tuple[Equation, Coordinates]:
-        link = self._link("index_link")
-        return make_equation(self._outcome, self._sample["exog"], link, origin, scale)
+        data, link = self._regression, self._link("index_link")
+        return make_equation(data.outcome, data.exog, link, origin, scale)
 
     def _equation_at(self, estimate: Estimate) -> tuple[Equation, Coordinates]:
         return self._equation(estimate.params, estimate.extras["residual_scale"])
 
-    def _systematic(self, params: Floats, exog: Floats) -> Floats:
-        link = self._link("index_link")
-        return exog @ params if link is None else link.inverse(exog @ params)
-
     def _residuals(self, params: Floats) -> tuple[Floats, float]:
         """The residuals less their median, and that median."""
-        residuals = self._outcome - self._systematic(params, self._sample["exog"])
-        intercept = float(np.median(residuals))
+        residuals = self._outcome - self._from_index(self._sample["exog"] @ params)
+        if (weights := self._sample.weights) is None:
+            intercept = float(np.median(residuals))
+        else:
+            intercept = weighted_quantile(residuals, weights, 0.5)
         return residuals - intercept, intercept
 
     def _objective(self, params: Floats) -> float:
@@ -148,17 +147,23 @@ class MDep(DistanceModel):
             residuals = self._residuals(params)[0]
         if not np.isfinite(residuals).all():
             return np.inf
-        return self._dependence.fresh()(residuals)[0]
+        return self._dependence.fresh()(residuals[self._cells.rows])[0]
 
     def _predict(
         self, params: Floats, matrices: Matrices, intercept: float | None = None
     ) -> Floats:
         if intercept is None:
             intercept = self._residuals(params)[1]
-        systematic = self._systematic(params, matrices["exog"])
+        systematic = self._from_index(matrices["exog"] @ params)
         return self._to_outcome_scale(intercept + systematic)
 
-    def _estimate(self, start: Floats | None, rng: np.random.Generator) -> Estimate:
+    def _estimate(
+        self,
+        start: Floats | None,
+        rng: np.random.Generator,
+        *,
+        maxiter: int | None = None,
+    ) -> Estimate:
         try:
             equation, coordinates = self._equation(None)
         except ValueError:  # the preliminary fit of a curve failed
@@ -168,7 +173,7 @@ class MDep(DistanceModel):
         dependence = self._dependence.fresh()
         extra = [] if start is None else [coordinates.point(start)]
         minima, strength = find_minima(
-            equation, dependence, len(self._endogenous), extra
+            equation, dependence, len(self._endogenous), extra, maxiter
         )
         best = minima[0]
         params = coordinates.params(best.point)
@@ -178,20 +183,26 @@ class MDep(DistanceModel):
         report.fact("Centering", dependence.centering)
         name = "Constant" if self._options["index_link"] else "Intercept"
         report.fix(name, intercept, "median")
-        checks = FitChecks(report, self.exog_names, self._sample["exog"], coordinates)
+        data = self._regression
+        checks = FitChecks(
+            report, self.exog_names, data.exog, coordinates, data.split.endogenous
+        )
         converged = checks.bounded(strength, self._options, self._advice)
         converged = converged and best.settled
         if converged and (link := self._link("index_link")) is not None:
             converged = checks.curved(link, params)
+        tied = self._is_heaped
         if converged:
             at_best = equation.residuals(best.point), equation.slopes(best.point)
             fit = SortedFit(dependence, *at_best)
-            checks.ties(fit)
+            tied = tied or is_stuck(fit, len(params))
             if strength.score >= WEAK_SCORE:
                 checks.rivals(equation, dependence, fit, minima)
                 if dependence.centering == "v" and self._endogenous:
                     checks.pull(equation, best.point, fit, dependence.unbiased())
             checks.independence(at_best[0], dependence, bool(self._endogenous))
+        if tied:
+            warn_of_ties(report, "PartialMMD" if self._has_partial_form else "MMD")
         extras = {
             "intercept": intercept,
             "residual_scale": coordinates.scale,
@@ -199,7 +210,7 @@ class MDep(DistanceModel):
             "minima_rise": np.array([end.value - best.value for end in minima])
             * coordinates.scale,
         }
-        objective = dependence(residuals)[0]
+        objective = dependence(residuals[self._cells.rows])[0]
         rows = {"resid": residuals}
         return Estimate(params, objective, converged, report, extras, rows)
 
@@ -221,7 +232,7 @@ class MDep(DistanceModel):
             width = bandwidth / coordinates.scale
         else:
             share = 1.0 if paper or bandwidth else BANDWIDTH_SHARE
-            width = share * paper_bandwidth(residuals)
+            width = share * fit.paper_bandwidth
         report.fact("Bandwidth", width * coordinates.scale)
         hessian = fit.hessian(width)
         if not is_positive_definite(hessian):
@@ -233,7 +244,7 @@ class MDep(DistanceModel):
             )
             return None
         bread = coordinates.axes @ np.linalg.inv(hessian) / self.nobs
-        return fit.scores(paper).T @ -bread.T
+        return self._cells.influence(fit.scores(paper).T @ -bread.T)
 
     def _influence(
         self, estimate: Estimate, report: Report, bandwidth: Any = None
@@ -255,6 +266,7 @@ class MDep(DistanceModel):
             equation,
             coordinates,
             self._distances,
+            self._cells,
             self._options["centering"],
             starts,
             inverse_curvature(equation, self._dependence),

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from semirobust.base.estimator import Estimate
 from semirobust.base.exceptions import InferenceWarning, warn
 from semirobust.base.inference import HypothesisTest
+from semirobust.base.intervals import delta_errors
 from semirobust.base.numerics import Floats
 from semirobust.base.options import (
     Seed,
@@ -15,13 +17,30 @@ from semirobust.base.options import (
     generator,
     quoted,
 )
-from semirobust.base.plotting import figure_and_axes
+from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
-from semirobust.iv.model import DistanceResults
+from semirobust.iv.dependence import Dependence
+from semirobust.iv.distance_results import DistanceResults
+from semirobust.iv.effects import centre, centre_influence, near_median
+from semirobust.iv.equation import Coordinates, Equation
+from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.refits import profile
 from semirobust.iv.relevance import relevance_test
+
+
+class MDepEstimator(InstrumentEstimator):
+    """What the results of MDep may ask of it."""
+
+    @property
+    def _dependence(self) -> Dependence:
+        """Call a ``fresh`` copy of it, never the object itself."""
+        raise NotImplementedError
+
+    def _equation_at(self, estimate: Estimate) -> tuple[Equation, Coordinates]:
+        """The equation by cell, with the estimate as its point 0."""
+        raise NotImplementedError
 
 
 class MDepResults(DistanceResults):
@@ -31,15 +50,52 @@ class MDepResults(DistanceResults):
     median residual. It has no standard error and is not in ``params``.
     """
 
+    model: MDepEstimator
+
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
-        return self.model._predict(params, matrices, self.intercept, **options)
+        return self._at(params, self.intercept, matrices, **options)
+
+    def _at(self, params: Floats, intercept: float, matrices: Matrices) -> Floats:
+        systematic = self.model._from_index(matrices["exog"] @ params)
+        return self.model._to_outcome_scale(intercept + systematic)
+
+    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+        """The delta method in the slopes and the median residual together."""
+        model, params, sample = self.model, self.params, self.model._sample
+        residuals, exog = self.resid, sample["exog"]
+        weights = np.ones(self.nobs) if sample.weights is None else sample.weights
+        if (draws := self._covariance.draws) is not None:
+            medians = [
+                centre(
+                    model._outcome - model._from_index(exog @ own),
+                    weights * counts,
+                    "median",
+                )
+                for counts, own in draws.replay()
+            ]
+            matrix = self._covariance.of_draws(np.column_stack([draws.params, medians]))
+        else:
+            # The median moves as the fitted values of the rows around it do.
+            link, near = model._link("index_link"), near_median(residuals, weights)
+            slopes = 1.0 if link is None else link.inverse_slope(exog @ params)
+            moves = -(near * slopes) @ exog / near.sum()
+            own = np.zeros((self.nobs, len(params) + 1))
+            own[:, -1] = centre_influence(residuals, weights, "median")
+            matrix = self._derived_covariance(
+                np.vstack([np.eye(len(params)), moves]), own
+            )
+        return delta_errors(
+            lambda both: self._at(both[:-1], both[-1], matrices),
+            np.append(params, self.intercept),
+            matrix,
+        )
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         warn(
             InferenceWarning,
             "marginaleffects takes MDep's intercept as known. Standard errors of "
-            "slopes and contrasts are right without an outcome_link; those of "
-            "predicted levels are not.",
+            "slopes and contrasts are right without an outcome_link; for "
+            "predicted levels use get_prediction().",
         )
 
     def test_relevance(
@@ -72,10 +128,27 @@ class MDepResults(DistanceResults):
         -------
         HypothesisTest
             A small ``pvalue`` shows that the instruments are relevant.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> fit = sr.MDep.from_formula("y ~ x2 + [x1 ~ z]", sr.simulate.iv(rng=0)).fit()
+        >>> fit.test_relevance(reps=99).pvalue
+        0.01
         """
         model, report = self.model, Report()
         reps = check_integer("reps", reps, 19)
-        names, regressors = model._without_constant("exog")
+        if model._sample.weighted:
+            raise ValueError(
+                "The relevance test resamples rows of equal weight, so it takes no "
+                "sampling weights. Read first_stage, which does."
+            )
+        design = model._sample.designs["exog"]
+        kept = [j for j in range(len(design.names)) if j != design.constant]
+        names, regressors = (
+            [design.names[j] for j in kept],
+            model._sample["exog"][:, kept],
+        )
         candidates = model._endogenous
         if not candidates:
             raise ValueError("Every regressor is an instrument: nothing to test.")
@@ -95,10 +168,13 @@ class MDepResults(DistanceResults):
             )
         column = names.index(endogenous)
         with limit_threads(n_jobs):
+            # Each copy of a row draws an error of its own.
+            rows = np.arange(len(model._cells.copies))[model._cells.codes]
+            dependence = Dependence(model._dependence.distances.take(rows))
             statistic, pvalue = relevance_test(
                 regressors[:, column],
                 np.delete(regressors, column, axis=1),
-                model._dependence.fresh().unbiased(),
+                dependence,
                 reps=reps,
                 rng=generator(rng),
                 n_jobs=n_jobs,
@@ -142,6 +218,12 @@ class MDepResults(DistanceResults):
         Returns
         -------
         matplotlib Figure
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> fit = sr.MDep.from_formula("y ~ x2 + [x1 ~ z]", sr.simulate.iv(rng=0)).fit()
+        >>> figure = fit.plot_objective("x1", points=21)
         """
         model, extras = self.model, self._estimate.extras
         names = model.exog_names
@@ -184,7 +266,7 @@ class MDepResults(DistanceResults):
         if shown[1:].any():
             others = minima[1:][shown[1:]], heights[1:][shown[1:]]
             ax.plot(*others, "o", color="C3", fillstyle="none", label="other minima")
-        ax.set(xlabel=f"Coefficient of {param}", ylabel="Profiled objective")
+        ax.set(xlabel=f"Coefficient of {literal(param)}", ylabel="Profiled objective")
         if ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=False)
         return figure

@@ -12,36 +12,46 @@ from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
+from semirobust.iv.cells import Cells
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.diagnostics import main_column
+from semirobust.iv.distance_results import DistanceResults
 from semirobust.iv.distances import Distances
-from semirobust.iv.model import DistanceModel, DistanceResults, plain_link, roles
+from semirobust.iv.links import plain_link
+from semirobust.iv.model import DistanceModel, require_intercept, roles
+from semirobust.iv.partial.criteria import MEANS
 from semirobust.iv.strength import TOLERATED_PULL, WEAK_SCORE, least_mean_dependence
-from semirobust.shared.whitening import whiten_design
+from semirobust.shared.whitening import whiten_design, whitening
+
+# Past this condition number, fewer than five digits of the estimate would be right.
+_SINGULAR = 1e11
 
 
-class _Problem(NamedTuple):
+class _LinearSystem(NamedTuple):
     """The regression on a row of ones and whitened rows; params = axes @ point."""
 
     outcome: Floats
     design: Floats
     axes: Floats
     distances: Distances
+    cells: Cells
 
-    def weights(self, instruments: Floats) -> Floats | None:
-        """W with params = W @ outcome; None if the instruments lack rank."""
-        moments = instruments @ self.design.T
-        if np.linalg.cond(moments) > 1e11:
+    def loadings(self, dependence: Dependence) -> Floats | None:
+        """L with params = L @ (mass × outcome); None if the instruments lack rank."""
+        instruments = dependence.sums(self.design)
+        moments = (instruments * dependence.mass) @ self.design.T
+        if np.linalg.cond(moments) > _SINGULAR:
             return None
         return self.axes @ np.linalg.solve(moments, instruments)
 
     def draw(self, counts: Ints) -> Floats | None:
         """The estimate with the rows repeated ``counts`` times."""
-        rows = np.flatnonzero(counts)
-        part = self._replace(design=self.design[:, rows])
-        sums = self.distances.take(rows).sums(part.design * counts[rows])
-        weights = part.weights(sums * counts[rows])
-        return None if weights is None else weights @ self.outcome[rows]
+        rows, weights, copies = self.cells.resample(counts)
+        dependence = Dependence(self.distances.take(rows), "v", weights, copies)
+        loadings = self._replace(design=self.design[:, rows]).loadings(dependence)
+        if loadings is None:
+            return None
+        return loadings @ (dependence.mass * self.outcome[rows])
 
 
 class MMDResults(DistanceResults):
@@ -54,7 +64,9 @@ class MMD(DistanceModel):
     A linear IV estimator that uses any dependence of the regressors' conditional
     mean on the instruments, so it needs no first stage and, where that mean is not
     linear, no excluded instrument. The errors must have mean zero given the
-    instruments and a finite variance; they may be discrete or heteroskedastic.
+    instruments and a finite variance; they may be discrete or heteroskedastic. The
+    controls count as instruments too; to rely on the excluded instruments alone, use
+    `PartialMMD`.
 
     Parameters
     ----------
@@ -65,7 +77,7 @@ class MMD(DistanceModel):
     instruments : array_like, optional
         The whole instrument set, exogenous regressors included. By default the
         regressors are their own instruments.
-    instrument_transform, outcome_link, method, missing
+    weights, instrument_transform, outcome_link, method, missing
         As for `MDep`.
 
     Notes
@@ -94,6 +106,7 @@ class MMD(DistanceModel):
 
     _title = "Minimum Mean Dependence Regression Results"
     _results_class = MMDResults
+    _criterion = MEANS
 
     def __init__(
         self,
@@ -101,18 +114,15 @@ class MMD(DistanceModel):
         exog: Any = None,
         instruments: Any = None,
         *,
+        weights: Any = None,
         instrument_transform: str = "standardize",
         outcome_link: Any = None,
         method: str = "auto",
         missing: str = "drop",
     ) -> None:
-        sample = read_sample(roles(endog, exog, instruments, True), missing=missing)
-        design = sample.designs["exog"]
-        if design.constant is None or len(design.names) < 2:
-            raise ValueError(
-                "MMD needs an intercept and at least one other regressor. Leave '- 1' "
-                "out of the formula, or use statsmodels' add_constant on exog."
-            )
+        parts = roles(endog, exog, instruments, True)
+        sample = read_sample(parts, missing=missing, weights=weights)
+        require_intercept(sample, "MMD")
         super().__init__(
             sample,
             instrument_transform=instrument_transform,
@@ -121,32 +131,33 @@ class MMD(DistanceModel):
         )
 
     @functools.cached_property
-    def _problem(self) -> _Problem:
-        constant = self._sample.designs["exog"].constant or 0
-        design, axes = whiten_design(self._sample["exog"], constant)
-        order = np.argsort(np.arange(len(axes)) != constant, kind="stable")
+    def _system(self) -> _LinearSystem:
+        data = self._regression
+        design, axes = whiten_design(data.exog, data.constant)
+        order = np.argsort(np.arange(len(axes)) != data.constant, kind="stable")
         design, axes = design.T[order], axes[:, order]
-        return _Problem(self._outcome, design, axes, self._distances)
+        return _LinearSystem(data.outcome, design, axes, self._distances, self._cells)
 
     @functools.cached_property
-    def _weights(self) -> Floats:
-        problem = self._problem
-        weights = problem.weights(problem.distances.sums(problem.design))
-        if weights is None:
+    def _loadings(self) -> Floats:
+        loadings = self._system.loadings(self._dependence)
+        if loadings is None:
             raise ValueError(
                 "The instruments take too few distinct values to tell the regressors "
                 "apart. Add an instrument, or drop a regressor."
             )
-        return weights
+        return loadings
 
     def _residuals(self, params: Floats) -> Floats:
-        return self._outcome - self._sample["exog"] @ params
+        """By cell."""
+        return self._regression.outcome - self._regression.exog @ params
 
     def _objective(self, params: Floats) -> float:
         # -u'Du is greatest, not least, in the intercept. Mirroring it in that one
         # direction makes the estimate a minimum and leaves the value there alone.
-        residuals = self._residuals(params)
-        totals, sums = self._distances.sums(np.vstack([np.ones(self.nobs), residuals]))
+        residuals, mass = self._residuals(params), self._cells.mass
+        both = np.vstack([np.ones(len(mass)), residuals])
+        totals, sums = self._dependence.sums(both) * mass
         mirrored = 2 * sums.sum() ** 2 / totals.sum() - sums @ residuals
         return float(mirrored) / (self.nobs * (self.nobs - 1))
 
@@ -154,22 +165,25 @@ class MMD(DistanceModel):
         return self._to_outcome_scale(matrices["exog"] @ params)
 
     def _estimate(self, start: Floats | None, rng: np.random.Generator) -> Estimate:
-        problem, constant = self._problem, self._sample.designs["exog"].constant
-        level = np.median(problem.outcome)
-        params = self._weights @ (problem.outcome - level)
+        outcome, constant = self._regression.outcome, self._regression.constant
+        level = np.median(outcome)
+        params = self._loadings @ (self._cells.mass * (outcome - level))
         params[constant] += level
         report = self._start_report()
         residuals = self._residuals(params)
         self._check(residuals, report)
-        extras, rows = {"intercept": params[constant]}, {"resid": residuals}
+        extras = {"intercept": params[constant]}
+        rows = {"resid": residuals[self._cells.codes]}
         return Estimate(params, self._objective(params), True, report, extras, rows)
 
     def _check(self, residuals: Floats, report: Report) -> None:
         """Warn of weak instruments, or else of a sizeable pull toward OLS."""
-        problem = self._problem
-        design, axes = problem.design[1:], problem.axes[:, 1:]
-        dependence = Dependence(problem.distances)
-        moments = -design @ dependence.centred_sums(design).T
+        dependence, mass = self._dependence, self._cells.mass
+        design, axes = self._system.design[1:], self._system.axes[:, 1:]
+        design = design - np.average(design, axis=1, weights=mass)[:, None]
+        white = whitening(design.T * np.sqrt(mass / mass.mean())[:, None])
+        design, axes = white.T @ design, axes @ white
+        moments = -(design * mass) @ dependence.centred_sums(design).T
         strength = least_mean_dependence(moments, dependence)
         if strength.score < WEAK_SCORE:
             weights = axes @ strength.direction
@@ -184,29 +198,28 @@ class MMD(DistanceModel):
             return
         # A row is at distance zero from itself, where others are at the mean distance.
         # That gap lets its own error into its instrument.
-        gap = dependence.mean_distance
-        moments += gap * design @ design.T
-        pull = axes @ np.linalg.solve(moments, gap * design @ residuals)
-        errors = np.linalg.norm(self._weights * residuals, axis=1)
-        pull[self._sample.designs["exog"].constant] = 0
-        if (
-            excess := np.abs(pull) - TOLERATED_PULL * errors
-        ).max() > 0 and self._endogenous:
+        own = dependence.mean_distance * mass * dependence.weights * design
+        pull = axes @ np.linalg.solve(moments + own @ design.T, own @ residuals)
+        pull[self._regression.constant] = 0
+        terms = self._loadings * residuals * dependence.error_shares * dependence.total
+        excess = np.abs(pull) - TOLERATED_PULL * np.linalg.norm(terms, axis=1)
+        if excess.max() > 0 and self._endogenous:
             column = int(excess.argmax())
             report.warn(
                 InferenceWarning,
                 f"The coefficient of {self.exog_names[column]!r} is pulled toward OLS "
                 f"by roughly {abs(pull[column]):.2g}, over half a standard error, so "
-                "its interval may miss. Use fewer controls, or compare with MDep or "
-                "2SLS.",
+                "its interval may miss. Use fewer controls, or with an excluded "
+                "instrument PartialMMD, which has no such pull.",
             )
 
     def _influence(self, estimate: Estimate, report: Report) -> Floats:
-        return (self._weights * estimate.rows["resid"]).T
+        residuals = self._residuals(estimate.params)
+        return self._cells.influence((self._loadings * residuals).T)
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats:
         variance = np.mean(estimate.rows["resid"] ** 2)
-        return variance * self._weights @ self._weights.T
+        return variance * (self._loadings * self._cells.mass) @ self._loadings.T
 
     def _refit(self, estimate: Estimate) -> Refit:
-        return self._problem.draw
+        return self._system.draw

@@ -1,11 +1,13 @@
 """Fits that start from a known minimum: bootstrap draws, null draws and profiles."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import Floats, Ints, is_positive_definite
+from semirobust.iv.cells import Cells
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Descent, descend
 from semirobust.iv.distances import Distances
@@ -16,16 +18,24 @@ from semirobust.iv.strength import normal_curvature
 def inverse_curvature(equation: Equation, dependence: Dependence) -> Floats:
     """A rough inverse Hessian at the point 0."""
     design = equation.slopes(np.zeros(len(equation.design)))
-    return normal_curvature(design, dependence.centred_sums(design)).inverse
+    return normal_curvature(
+        design, dependence.centred_sums(design), dependence.mass
+    ).inverse
+
+
+@functools.cache
+def _nudge(count: int) -> Floats:
+    """A fixed step in no special direction. Its values are part of seeded results."""
+    return np.cos(np.arange(count))
 
 
 def refit(
     equation: Equation, dependence: Dependence, start: Floats, inverse: Floats
 ) -> Descent:
     """Descend to a small fraction of a standard error."""
-    error = 1 / np.sqrt(len(equation.outcome))
+    error = 1 / np.sqrt(dependence.nobs)
     # A start exactly on a large kink, where discrete data put it, could not leave it.
-    start = start + 0.05 * error * np.cos(np.arange(len(start)))
+    start = start + 0.05 * error * _nudge(len(start))
     function = equation.objective(dependence)
     return descend(function, start, inverse, 0.02 * error, 3 * error)
 
@@ -40,21 +50,24 @@ class BootstrapDraw:
     equation: Equation
     coordinates: Coordinates
     distances: Distances
+    cells: Cells
     centering: str
     starts: list[Floats]
     inverse: Floats
 
     def __call__(self, counts: Ints) -> Floats | None:
-        rows = np.flatnonzero(counts)
-        equation, weights = self.equation.take(rows), counts[rows].astype(float)
-        if len(rows) < 4 or 2 * weights.max() >= weights.sum():
+        rows, weights, copies = self.cells.resample(counts)
+        equation = self.equation.take(rows)
+        if len(rows) < 4 or 2 * weights.max() >= weights @ copies:
             return None
         slopes = equation.slopes(self.starts[0])
         slopes = slopes - slopes.mean(axis=1, keepdims=True)
         moments = slopes @ slopes.T / len(rows)
         if moments.diagonal().min() < 1e-12 or not is_positive_definite(moments):
             return None
-        dependence = Dependence(self.distances.take(rows), self.centering, weights)
+        dependence = Dependence(
+            self.distances.take(rows), self.centering, weights, copies
+        )
         ends = [refit(equation, dependence, at, self.inverse) for at in self.starts]
         ends = [end for end in ends if end.settled and equation.admits(end.point)]
         if not ends:
@@ -94,7 +107,7 @@ def profile(
     inverse = inverse_curvature(equation, dependence)
     valley = inverse @ axis / (axis @ inverse @ axis)
     inverse = np.linalg.inv(free.T @ np.linalg.solve(inverse, free))
-    tolerance = 0.003 / np.sqrt(len(equation.outcome))
+    tolerance = 0.003 / np.sqrt(dependence.nobs)
     values = np.full(len(levels), np.nan)
     middle = int(np.searchsorted(levels, 0.0))
     for side in (range(middle, len(levels)), range(middle)[::-1]):

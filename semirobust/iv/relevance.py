@@ -40,4 +40,4 @@ def relevance_test(
         progress=None,
     ).params
     as_large = np.count_nonzero(draws >= fit.value - 1e-12 * abs(fit.value))
-    return nobs * scale * fit.value, (1 + as_large) / (1 + len(draws))
+    return nobs * scale * fit.value, float((1 + as_large) / (1 + len(draws)))

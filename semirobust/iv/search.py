@@ -27,6 +27,12 @@ _STRONG_SCORE = 15.0
 # point, in rough standard errors.
 _LADDER = (0.15, 0.4, 1.0, 2.5)
 _HOPS = (0.4, 1.2)
+# A linear estimate farther off than this, in residual deviations, has no first stage.
+_FARTHEST_START = 10.0
+# Each subsample is this many times the last, so all cost little more than the last.
+_GROWTH = 6
+# Starts are spread along at most this many axes; their number sets the time taken.
+_MOST_WEAK_AXES = 4
 
 
 class _Survey(NamedTuple):
@@ -39,17 +45,21 @@ def _survey(equation: Equation, dependence: Dependence, n_weak: int) -> _Survey:
     """Curvature, instrument strength, and the robust, OLS, 2SLS and MMD starts."""
     origin = np.zeros(len(equation.design))
     design, residuals = equation.slopes(origin), equation.residuals(origin)
-    design = design - design.mean(axis=1, keepdims=True)
+    mass, roots = dependence.mass, np.sqrt(dependence.mass)[:, None]
+    design = design - np.average(design, axis=1, weights=mass)[:, None]
     products = dependence.centred_sums(design)
-    curvature = normal_curvature(design, products)
+    curvature = normal_curvature(design, products, mass)
     strength = least_dependence(design, dependence, curvature, n_weak)
     points = dependence.distances.points
-    points = points - points.mean(axis=0)
-    projected = (points @ np.linalg.lstsq(points, design.T, rcond=None)[0]).T
+    points = points - np.average(points, axis=0, weights=mass)
+    projected = (
+        points @ np.linalg.lstsq(roots * points, roots * design.T, rcond=None)[0]
+    ).T
     starts = [origin]
     for instruments in (design, projected, products):
-        step = np.linalg.lstsq(instruments @ design.T, instruments @ residuals, 1e-8)[0]
-        if step @ step < 100:
+        weighted = instruments * mass
+        step = np.linalg.lstsq(weighted @ design.T, weighted @ residuals, 1e-8)[0]
+        if step @ step < _FARTHEST_START**2:
             starts.append(step)
     return _Survey(curvature, strength, starts)
 
@@ -68,15 +78,18 @@ def _explore(
     survey: _Survey,
     n_weak: int,
     extra: Sequence[Floats],
+    maxiter: int | None,
 ) -> list[Descent]:
     """Descend from the starts, then from a ladder and from hops around the best."""
     function, inverse = equation.objective(dependence), survey.curvature.inverse
-    error = 1 / np.sqrt(len(equation.outcome))
+    error = 1 / np.sqrt(dependence.nobs)
     floor = -10 * dependence.mean_distance * np.abs(equation.outcome).mean()
     ends: list[Descent] = []
 
     def run(start: Floats, reach: float, tolerance: float = 0.03) -> None:
-        end = descend(function, start, inverse, tolerance * error, reach, floor)
+        end = descend(
+            function, start, inverse, tolerance * error, reach, floor, maxiter
+        )
         if end.settled and equation.admits(end.point):
             ends.append(end)
 
@@ -109,14 +122,16 @@ def _stand_ins(
     points, nobs = dependence.distances.points, len(equation.outcome)
     size = DIRECT_ROWS
     if nobs > 2 * size:
-        rows = shuffled_rows(np.vstack([equation.outcome, equation.design]))
+        rows = shuffled_rows(
+            np.vstack([equation.outcome, equation.design]), dependence.copies
+        )
         while nobs > 2 * size:
             measure = exact_distances if size == DIRECT_ROWS else sliced_distances
-            part = Dependence(measure(points[rows[:size]]), dependence.centering)
-            yield equation.take(rows[:size]), part
-            size *= 6
+            kept, part = dependence.among(rows[:size], measure)
+            yield equation.take(kept), part
+            size *= _GROWTH
         if type(dependence.distances) is Distances:
-            dependence = Dependence(sliced_distances(points), dependence.centering)
+            dependence = dependence.on(sliced_distances(points, dependence.copies))
     yield equation, dependence
 
 
@@ -125,26 +140,30 @@ def find_minima(
     dependence: Dependence,
     n_endogenous: int,
     extra: Sequence[Floats] = (),
+    maxiter: int | None = None,
 ) -> tuple[list[Descent], Strength]:
     """The minima, lowest first; a single unsettled point if every start ran away."""
-    n_weak = min(max(n_endogenous, 1), len(equation.design), 4)
+    n_weak = min(max(n_endogenous, 1), len(equation.design), _MOST_WEAK_AXES)
     for stand_in in _stand_ins(equation, dependence):
         survey = _survey(*stand_in, n_weak)
         if survey.strength.score > _STRONG_SCORE:
             break
-    minima = _explore(*stand_in, survey, n_weak, extra)
+    minima = _explore(*stand_in, survey, n_weak, extra, maxiter)
     function, inverse = equation.objective(dependence), survey.curvature.inverse
-    nobs, strength = len(equation.outcome), survey.strength
+    nobs, strength = dependence.nobs, survey.strength
     if stand_in[1] is not dependence:
         if strength.score < 2 * WEAK_SCORE:
             strength = _survey(equation, dependence, n_weak).strength
-        noise = 10 * survey.curvature.values[-1] / len(stand_in[0].outcome)
+        noise = 10 * survey.curvature.values[-1] / stand_in[1].nobs
         close = [end for end in minima[:3] if end.value < minima[0].value + noise]
-        minima = _distinct(close, 2 / np.sqrt(len(stand_in[0].outcome)))
+        minima = _distinct(close, 2 / np.sqrt(stand_in[1].nobs))
     if nobs > DIRECT_ROWS:
         tolerance = 1e-3 / np.sqrt(nobs)
         starts = [*(end.point for end in minima), *extra]
-        ends = [descend(function, start, inverse, tolerance, 0.1) for start in starts]
+        ends = [
+            descend(function, start, inverse, tolerance, 0.1, maxiter=maxiter)
+            for start in starts
+        ]
         ends = [end for end in ends if end.settled and equation.admits(end.point)]
         minima = _distinct(ends, 0.3 / np.sqrt(nobs))
     elif minima:

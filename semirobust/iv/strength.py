@@ -15,6 +15,10 @@ from semirobust.iv.equation import Equation
 TOLERATED_PULL = 0.5
 # Below this score the data do not show that the instruments are relevant.
 WEAK_SCORE = 2.0
+# No axis is taken as flatter than this share of the steepest.
+_FLOOR = 0.05
+# The rows of the exact subsample that gives the distances' variance to about 3%.
+_VARIANCE_ROWS = 2000
 
 
 class Curvature(NamedTuple):
@@ -42,36 +46,39 @@ class Strength(NamedTuple):
     direction: Floats
 
 
-def normal_curvature(design: Floats, centred_sums: Floats) -> Curvature:
+def normal_curvature(design: Floats, centred_sums: Floats, mass: Floats) -> Curvature:
     """From the regressors (in rows) and their products with the centred distances."""
-    hessian = -2 / np.sqrt(np.pi) * design @ centred_sums.T / design.shape[1] ** 2
+    hessian = -2 / np.sqrt(np.pi) * (design * mass) @ centred_sums.T / mass.sum() ** 2
     values, axes = np.linalg.eigh(hessian)
     axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
     values = np.abs(values)
-    return Curvature(np.maximum(values, 0.05 * values.max() or 1.0), axes)
+    return Curvature(np.maximum(values, _FLOOR * values.max() or 1.0), axes)
 
 
-def shuffled_rows(columns: Floats) -> Ints:
-    """A fixed shuffle that depends on the rows' contents, not on their order."""
+def shuffled_rows(columns: Floats, copies: Floats) -> Ints:
+    """A fixed shuffle of all the copies, which does not depend on the rows' order."""
     rng = generator(None)
-    key = rng.standard_normal(len(columns)) @ columns
-    return key.argsort()[rng.permutation(len(key))]
+    order = (rng.standard_normal(len(columns)) @ columns).argsort()
+    order = np.repeat(order, copies[order].astype(np.intp))
+    return order[rng.permutation(len(order))]
 
 
 def instrument_variance(dependence: Dependence) -> float:
     """The mean of A_ij²; sliced distances borrow it from an exact subsample."""
     if isinstance(dependence.distances, SlicedDistances):
         points = dependence.distances.points
-        dependence = Dependence(exact_distances(points[shuffled_rows(points.T)[:2000]]))
+        rows = shuffled_rows(points.T, dependence.copies)[:_VARIANCE_ROWS]
+        dependence = dependence.among(rows, exact_distances)[1]
     return dependence.instrument_variance()
 
 
 def dependence_score(values: Floats, dependence: Dependence, variance: float) -> float:
     """The U-centred Q of values of unit scale, over its deviation if independent."""
-    own = Dependence(exact_distances(values[:, None])).instrument_variance()
+    own = dependence.on(exact_distances(values[:, None])).instrument_variance()
     if own * variance <= 1e-12 * dependence.mean_distance**2:
         return 0.0  # values that single out one row have no distance variance at all
-    return len(values) * dependence(values)[0] / float(np.sqrt(2 * own * variance))
+    deviation = np.sqrt(2 * own * variance) / dependence.effective_rows
+    return float(dependence(values)[0] / deviation)
 
 
 def least_dependence(
@@ -79,7 +86,7 @@ def least_dependence(
 ) -> Strength:
     """Search the mixes around each of the ``n_weak`` weakest axes."""
     dependence = dependence.unbiased()
-    nobs, variance = design.shape[1], instrument_variance(dependence)
+    nobs, variance = dependence.nobs, instrument_variance(dependence)
     found = []
     for weak in range(n_weak):
         direction = curvature.axes[:, weak]
@@ -102,5 +109,5 @@ def least_dependence(
 def least_mean_dependence(moments: Floats, dependence: Dependence) -> Strength:
     """The same for dependence in the mean alone, from -X'AX of whitened X."""
     values, axes = np.linalg.eigh(moments / dependence.pairs)
-    deviation = np.sqrt(2 * instrument_variance(dependence)) / len(dependence.distances)
+    deviation = np.sqrt(2 * instrument_variance(dependence)) / dependence.effective_rows
     return Strength(float(values[0] / deviation) if deviation else 0.0, axes[:, 0])

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from semirobust._ext import distance_sums as kernels
 from semirobust.iv.dependence import Dependence
-from semirobust.iv.distances import exact_distances, sliced_distances
+from semirobust.iv.distances import SlicedDistances, exact_distances, sliced_distances
 from semirobust.iv.sandwich import SortedFit, paper_bandwidth
 from tests.reference import iv as twin
 
@@ -44,6 +44,20 @@ def test_range_sums(dims, sliced, ties):
     for bounds in ranges(rng, n):
         expected = twin.range_sums(matrix, values, *bounds)
         assert_allclose(ours.range_sums(values, *bounds), expected, 0, 1e-10)
+
+
+def test_a_table_gives_the_sliced_sums_of_few_kinds():
+    rng = np.random.default_rng(0)
+    tabled = sliced_distances(rng.integers(3, size=(200, 3)).astype(float))
+    plain = SlicedDistances(tabled.points, tabled.directions, tabled.edges)
+    assert tabled.table.shape == (27, 27)
+    values, rows = rng.normal(size=(2, 200)), np.arange(200)
+    for lower, upper in [
+        (0 * rows, rows),
+        ((rows - 9).clip(0), (rows + 5).clip(0, 200)),
+    ]:
+        found, expected = (d.range_sums(values, lower, upper) for d in (tabled, plain))
+        assert_allclose(found, expected, atol=1e-10)
 
 
 def test_long_sweeps_carry_their_state_and_ignore_the_thread_count():

@@ -1,13 +1,15 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod.families import links
 
 from semirobust import simulate
 from semirobust.base.exceptions import IdentificationWarning
-from semirobust.iv import MMD, MDep
+from semirobust.iv import MMD, MDep, PartialMDep, PartialMMD
 from semirobust.iv.links import parse_link
 from tests.reference import iv as twin
 
@@ -131,11 +133,44 @@ def test_inverse_and_its_slope(link):
     assert_allclose(link.inverse_slope(index), step, 1e-6)
 
 
-class Custom(links.Log):
-    pass
+class Asinh(links.Log):  # not to be taken for its parent
+    def __call__(self, values):
+        return np.arcsinh(values)
+
+    def inverse(self, index):
+        return np.sinh(index)
 
 
-@pytest.mark.parametrize("link", ["exp", "boxcox", ("power", 0), np.log, Custom()])
+@pytest.mark.parametrize("model", [MDep, MMD, PartialMDep, PartialMMD])
+def test_a_users_outcome_link_fits_and_is_saved(model):
+    data = simulate.iv(nobs=200, rng=0)
+    plain = model.from_formula(FORMULA, data).fit()
+    bent = data.assign(y=np.sinh(data.y))
+    fit = model.from_formula(FORMULA, bent, outcome_link=Asinh()).fit()
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert_allclose(loaded.params, plain.params, 1e-6)
+    assert_allclose(loaded.predict(data[:5]), np.sinh(plain.predict(data[:5])), 1e-5)
+    assert "Asinh" in str(loaded.summary())
+
+
+def test_a_users_index_link_equals_the_named_one():
+    data = curved(special.expit, 0.05, 0, 300)
+    own, named = (
+        MDep.from_formula(FORMULA, data, index_link=link).fit()
+        for link in (links.CDFLink(stats.logistic), "logit")
+    )
+    assert_allclose(own.params, named.params, 1e-5)
+    assert_allclose(own.bse, named.bse, 1e-3)
+
+
+def test_a_users_link_must_be_undone_by_its_inverse():
+    link = Asinh()
+    link.inverse = np.exp
+    with pytest.raises(ValueError, match="does not give 'y' back"):
+        MMD.from_formula(FORMULA, simulate.iv(rng=0), outcome_link=link)
+
+
+@pytest.mark.parametrize("link", ["exp", "boxcox", ("power", 0), np.log])
 def test_unknown_links(link):
     with pytest.raises(ValueError, match="outcome_link must be one of"):
         MDep.from_formula(FORMULA, simulate.iv(rng=0), outcome_link=link)

@@ -1,7 +1,7 @@
 """MDep and MMD on full matrices of pairs."""
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 
 def distances(points):
@@ -68,13 +68,40 @@ def bandwidth(residuals):
     return scale * (stats.norm.ppf(0.5 + eta) - stats.norm.ppf(0.5 - eta))
 
 
-def influence(residuals, jacobian, a, width, full=True):
+def influence(residuals, jacobian, a, width, full=True, weights=1.0):
     n = len(residuals)
     gaps, steps = residuals[:, None] - residuals, jacobian[:, None] - jacobian
     b = (np.sign(gaps) * (np.abs(gaps) > 1e-7))[:, :, None] * steps
     if full:
-        b = b - b.sum(axis=1) / (n - 2)
+        b = b - (b * np.reshape(weights, (-1, 1))).sum(axis=1) / (n - 2)
     scores = 2 / (n - 1) * np.einsum("ij,ijk->ik", a * (1 - np.eye(n)), b)
     near = a * (np.abs(gaps) <= width)
     hessian = np.einsum("ij,ijk,ijl->kl", near, steps, steps) / (n**2 * width)
     return -scores @ np.linalg.inv(hessian) / n
+
+
+def net_of(controls, values):
+    return values - controls @ np.linalg.lstsq(controls, values, rcond=None)[0]
+
+
+def net_distances(points, controls):
+    """The distances between standardised points, projected off the controls."""
+    matrix = distances(points / points.std(axis=0))
+    return net_of(controls, net_of(controls, matrix).T)
+
+
+def partial_mdep_objective(residuals, matrix):
+    gaps = distances(residuals)
+    return (matrix * gaps).sum() / gaps.sum() / 2
+
+
+def partial_mmd(outcome, endogenous, matrix):
+    """The coefficients and the objective, by a generalised eigenvalue problem."""
+    both = np.column_stack([endogenous, outcome])
+    values, vectors = linalg.eigh(-both.T @ matrix @ both / 2, both.T @ both)
+    return -vectors[:-1, 0] / vectors[-1, 0], values[0] / len(both)
+
+
+def mid_sums(residuals, features, shares):
+    below = (1 + np.sign(residuals[:, None] - residuals)) / 2 * shares
+    return below.sum(axis=1), below @ features

@@ -1,0 +1,87 @@
+"""Running sums over rows in the order of their residuals."""
+
+import numpy as np
+
+from libc.stddef cimport ptrdiff_t
+
+
+def running_norms(
+    const double[::1] residuals,
+    const ptrdiff_t[::1] order,
+    const double[:, ::1] features,
+    const double[::1] shares,
+):
+    """∫ |S(s)|² ds over ∫ G(s) (1 - G(s)) ds, and its gradient in the residuals.
+
+    S(s) adds up ``shares[i] * features[i]``, and G(s) ``shares[i]``, over the rows
+    with a residual up to s. The shares add up to 1, and ``order`` sorts the residuals.
+    """
+    cdef ptrdiff_t n = order.shape[0], width = features.shape[1], at, i, a
+    cdef double top = 0, bottom = 0, below = 0, norm = 0, spread = 0
+    cdef double share, gap, previous, ratio
+    result = np.empty(n)
+    cdef double[::1] gradient = result, widening = np.empty(n), total = np.zeros(width)
+    with nogil:
+        previous = residuals[order[0]]
+        for at in range(n):
+            i = order[at]
+            share, gap, previous = shares[i], residuals[i] - previous, residuals[i]
+            top += gap * norm
+            bottom += gap * spread
+            # Raising a residual widens the gap below it and narrows the one above.
+            gradient[i], widening[i] = norm, spread
+            norm = 0
+            for a in range(width):
+                total[a] += share * features[i, a]
+                norm += total[a] * total[a]
+            below += share
+            spread = below * (1 - below)
+            gradient[i] -= norm
+            widening[i] -= spread
+        ratio = top / bottom
+        for i in range(n):
+            gradient[i] = (gradient[i] - ratio * widening[i]) / bottom
+    return ratio, result
+
+
+def mid_sums(
+    const double[::1] residuals,
+    const ptrdiff_t[::1] order,
+    const double[:, :] features,
+    const double[::1] shares,
+    double tie,
+):
+    """For each row, G and S at its residual, counting half of the rows that tie.
+
+    Sorted neighbours tie if they are within ``tie`` of each other.
+    """
+    cdef ptrdiff_t n = order.shape[0], width = features.shape[1]
+    cdef ptrdiff_t first = 0, last, at, i, a
+    cdef double below = 0, mass
+    ranks, sums = np.empty(n), np.empty((n, width))
+    cdef double[::1] rank = ranks, total = np.zeros(width), tied = np.empty(width)
+    cdef double[:, ::1] out = sums
+    with nogil:
+        while first < n:
+            last = first + 1
+            while last < n:
+                if residuals[order[last]] - residuals[order[last - 1]] > tie:
+                    break
+                last += 1
+            mass = 0
+            tied[:] = 0
+            for at in range(first, last):
+                i = order[at]
+                mass += shares[i]
+                for a in range(width):
+                    tied[a] += shares[i] * features[i, a]
+            for at in range(first, last):
+                i = order[at]
+                rank[i] = below + mass / 2
+                for a in range(width):
+                    out[i, a] = total[a] + tied[a] / 2
+            below += mass
+            for a in range(width):
+                total[a] += tied[a]
+            first = last
+    return ranks, sums

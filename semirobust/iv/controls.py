@@ -1,0 +1,178 @@
+"""The regression net of its controls and absorbed effects."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from semirobust.base.numerics import Floats, Ints
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.instruments import Projection, Split
+from semirobust.shared.points import weighted_quantile
+
+# Residuals beyond this many robust deviations are pulled in. Normal errors pass it once
+# in 16,000 rows, so for them the fit is least squares.
+HUBER_CUT = 4.0
+# Each round shrinks the error by about the share of the rows that are pulled in. The
+# limit is reached only by the effect of a small group that holds a wild value.
+_HUBER_ROUNDS = 40
+# This many robust deviations out, only a value's rank matters, and its size would take
+# the digits of the others.
+FAR_OUT = 1e3
+_MAD_TO_DEVIATION = 1.4826
+
+
+class Regression(NamedTuple):
+    """The data, with ``mass`` as the weight of each row.
+
+    ``constant`` is the column of ones in ``exog``, if any, and ``effects`` codes each
+    absorbed factor. With neither, the model still has a constant of its own.
+    """
+
+    outcome: Floats
+    exog: Floats
+    instruments: Floats
+    effects: list[Ints]
+    mass: Floats
+    split: Split
+    constant: int | None
+
+    def take(self, rows: Ints | slice, mass: Floats) -> "Regression":
+        """Some of the rows, with new weights."""
+        arrays = (
+            values[rows] for values in (self.outcome, self.exog, self.instruments)
+        )
+        effects = [codes[rows] for codes in self.effects]
+        return Regression(*arrays, effects, mass, self.split, self.constant)
+
+    @property
+    def excluded(self) -> Floats:
+        """The excluded instruments."""
+        return self.instruments[:, self.split.excluded]
+
+    @property
+    def endogenous(self) -> Floats:
+        """The endogenous regressors."""
+        return self.exog[:, self.split.endogenous]
+
+
+class Controls:
+    """Weighted least squares on the controls, and a constant or absorbed effects."""
+
+    def __init__(self, data: Regression) -> None:
+        self.mass, self._data = data.mass, data
+        self._shares = data.mass / data.mass.sum()
+        weights = None if (data.mass == 1).all() else data.mass
+        self._absorber = Absorber(data.effects, weights) if data.effects else None
+        self._slopes = data.split.controls[data.split.controls != data.constant]
+        columns = data.exog.take(self._slopes, axis=1)
+        self._means = self._shares @ columns
+        if self._absorber is None:
+            # From a row's own value, a control that never varies is exactly zero.
+            columns -= columns[0].copy()
+            columns -= self._shares @ columns
+        else:
+            columns = self._absorber.residuals(columns) if columns.size else columns
+        self._projection = Projection(columns, weights)
+
+    @property
+    def rank(self) -> int:
+        """The degrees of freedom taken, the constant included."""
+        absorbed = 1 if self._absorber is None else self._absorber.rank
+        return absorbed + len(self._slopes)
+
+    def within(self, values: Floats) -> Floats:
+        """``values`` less their mean, or less their absorbed effects."""
+        if self._absorber is not None and values.size:
+            return self._absorber.residuals(values)
+        centred = values - values[0]
+        centred -= self._shares @ centred
+        return centred
+
+    def residuals(self, values: Floats) -> Floats:
+        """What the controls leave of a vector, or of each column of a matrix."""
+        return self._projection.residuals(self.within(values))
+
+    def coefficients(self, values: Floats) -> Floats:
+        """The regression of ``values`` on the controls, laid out like ``exog``."""
+        slopes = self._projection.coefficients(self.within(values))
+        return self._laid_out(slopes, self._shares @ values)
+
+    def loadings(self) -> Floats:
+        """Row i is the change in ``coefficients`` per unit of mass and value there."""
+        slopes = self._projection.transform @ self._projection.basis.T
+        return self._laid_out(slopes, 1 / self.mass.sum()).T
+
+    def _laid_out(self, slopes: Floats, mean: Floats | float) -> Floats:
+        data = self._data
+        params = np.zeros((data.exog.shape[1], *slopes.shape[1:]))
+        params[self._slopes] = slopes
+        if data.constant is not None:
+            params[data.constant] = mean - self._means @ slopes
+        return params
+
+
+class NetRegression:
+    """The outcome and the endogenous regressors, net of the controls.
+
+    Every estimator here finds the endogenous coefficients θ from these, and then those
+    of the controls by regressing y - d'θ on them.
+    """
+
+    def __init__(self, data: Regression) -> None:
+        self.data, self.mass = data, data.mass
+        self.controls = Controls(data)
+        self.outcome = self.controls.residuals(data.outcome)
+        self.endogenous = self.controls.residuals(data.endogenous)
+        self._outcome_params = self.controls.coefficients(data.outcome)
+        # How every coefficient moves with θ.
+        self.response = -self.controls.coefficients(data.endogenous)
+        self.response[data.split.endogenous] = np.eye(self.endogenous.shape[1])
+
+    def params(self, theta: Floats) -> Floats:
+        """All the coefficients, with least squares for the controls'."""
+        return self._outcome_params + self.response @ theta
+
+    def influence(self, of_theta: Floats, errors: Floats) -> Floats:
+        """The influence of a unit of mass on ``params``, from that on θ."""
+        rows = self.controls.loadings()
+        rows *= errors[:, None]
+        for column, response in zip(of_theta.T, self.response.T, strict=True):
+            for own, size in zip(rows.T, response, strict=True):
+                own += size * column  # a column at a time, to need no second matrix
+        return rows
+
+    def model_covariance(self, of_theta: Floats, variance: float) -> Floats:
+        """The covariance of ``params`` from that of θ, for errors of one variance."""
+        loadings = self.controls.loadings()
+        own = variance * loadings.T @ (self.mass[:, None] * loadings)
+        return own + self.response @ of_theta @ self.response.T
+
+
+def robust_deviation(residuals: Floats, mass: Floats) -> float:
+    """The median size of residuals, as a normal's deviation.
+
+    Rows that are fitted exactly, as one alone in its group is, do not count.
+    """
+    sizes = np.abs(residuals)
+    free = sizes > 1e-12 * np.quantile(sizes, 0.9)
+    return _MAD_TO_DEVIATION * weighted_quantile(sizes[free], mass[free], 0.5)
+
+
+def winsorize(
+    outcome: Floats, residuals_of: Callable[[Floats], Floats], mass: Floats
+) -> Floats:
+    """The outcome pulled in to within ``HUBER_CUT`` deviations of Huber's fit.
+
+    ``residuals_of`` does least squares, which on the result gives that fit.
+    """
+    middle = weighted_quantile(outcome, mass, 0.5)
+    reach = FAR_OUT * robust_deviation(outcome - middle, mass)
+    pulled = outcome.clip(middle - reach, middle + reach)
+    for _ in range(_HUBER_ROUNDS):
+        fitted = pulled - residuals_of(pulled)
+        limit = HUBER_CUT * robust_deviation(outcome - fitted, mass)
+        previous, pulled = pulled, outcome.clip(fitted - limit, fitted + limit)
+        if np.abs(pulled - previous).max() <= 1e-8 * limit:
+            break
+    return pulled

@@ -1,0 +1,121 @@
+"""What the results of the four instrumental-variables models may ask of them."""
+
+import functools
+from typing import ClassVar
+
+import numpy as np
+
+from semirobust.base.estimator import Estimator
+from semirobust.base.numerics import Floats
+from semirobust.iv.cells import Cells, merge_rows
+from semirobust.iv.controls import NetRegression, Regression
+from semirobust.iv.distances import transform_instruments
+from semirobust.iv.links import AnyLink, restore_link
+from semirobust.iv.partial.criteria import Criterion
+from semirobust.iv.partial.features import distance_features
+from semirobust.iv.partial.problem import Problem
+from semirobust.shared.instruments import split_columns
+
+# An outcome is heaped if two rows tie this often, as among 100 equally likely values,
+# or if this share of the rows, and at least five, have one value.
+_TIED_PAIRS, _HEAP_SHARE, _HEAP_ROWS = 0.01, 0.05, 5
+
+
+class InstrumentEstimator(Estimator):
+    """The data of a regression with instruments, in the forms that its users need."""
+
+    # The measure of dependence of this model's partial form.
+    _criterion: ClassVar[Criterion]
+
+    def _link(self, option: str) -> AnyLink | None:
+        return restore_link(self._options.get(option))
+
+    @functools.cached_property
+    def _outcome(self) -> Floats:
+        """The outcome on the scale of its link."""
+        outcome, link = self._sample["endog"], self._link("outcome_link")
+        if link is None:
+            return outcome
+        link.check(outcome, self._sample.response_names["endog"])
+        return link(outcome)
+
+    def _to_outcome_scale(self, values: Floats) -> Floats:
+        link = self._link("outcome_link")
+        return values if link is None else link.inverse(values)
+
+    def _from_index(self, index: Floats) -> Floats:
+        """The systematic part, on the scale of the outcome's link."""
+        link = self._link("index_link")
+        return index if link is None else link.inverse(index)
+
+    @functools.cached_property
+    def _is_heaped(self) -> bool:
+        """Whether the outcome is binary, a count, or otherwise often tied."""
+        counts = np.unique(self._outcome, return_counts=True)[1]
+        tied = counts @ (counts - 1.0) / (self.nobs * (self.nobs - 1))
+        heap = max(_HEAP_SHARE * self.nobs, _HEAP_ROWS)
+        return bool(counts.max() >= heap or (tied > _TIED_PAIRS and counts.max() > 2))
+
+    @property
+    def _instrument_role(self) -> str:
+        """Without instruments, the regressors serve."""
+        return "instruments" if "instruments" in self._sample.designs else "exog"
+
+    @functools.cached_property
+    def _cells(self) -> Cells:
+        sample = self._sample
+        blocks = [self._outcome, sample["exog"], sample[self._instrument_role]]
+        blocks += [effect.codes for effect in sample.absorbed]
+        return merge_rows(blocks, sample.weights)
+
+    @functools.cached_property
+    def _regression(self) -> Regression:
+        """The data, with a row for each cell."""
+        sample, rows = self._sample, self._cells.rows
+        exog, instruments = sample["exog"][rows], sample[self._instrument_role][rows]
+        return Regression(
+            self._outcome[rows],
+            exog,
+            instruments,
+            [effect.codes[rows] for effect in sample.absorbed],
+            self._cells.mass,
+            split_columns(exog, instruments),
+            sample.designs["exog"].constant,
+        )
+
+    @functools.cached_property
+    def _net(self) -> NetRegression:
+        return NetRegression(self._regression)
+
+    @property
+    def _endogenous(self) -> list[str]:
+        """The regressors that are not linear in the instruments."""
+        return [self.exog_names[j] for j in self._regression.split.endogenous]
+
+    @property
+    def _excluded(self) -> list[str]:
+        """The instruments that are not linear in the regressors."""
+        names = self._sample.designs[self._instrument_role].names
+        return [names[j] for j in self._regression.split.excluded]
+
+    @property
+    def _has_partial_form(self) -> bool:
+        """Whether there is an excluded instrument for each endogenous regressor."""
+        return len(self._excluded) >= len(self._endogenous) > 0
+
+    def _points(self, instruments: Floats) -> Floats:
+        """Columns of the whole sample on the scale of the distances, by cell."""
+        transform, weights = self._options["instrument_transform"], self._sample.weights
+        return transform_instruments(instruments, transform, weights)[self._cells.rows]
+
+    def _features(self) -> Floats:
+        """The features of the excluded instruments, in a new array."""
+        columns = self._regression.split.excluded
+        points = self._points(self._sample[self._instrument_role][:, columns])
+        return distance_features(points, self._cells.mass)
+
+    def _partial_problem(self) -> Problem:
+        """Raises ``LinAlgError`` if the excluded instruments cannot identify it."""
+        # Most residuals of a heaped outcome may be tiny, so their median is no scale.
+        robust = self._criterion.ranked and not self._is_heaped
+        return Problem(self._net, self._features(), robust, self._cells.copies)

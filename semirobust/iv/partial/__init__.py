@@ -1,0 +1,1 @@
+"""The partial estimators, which draw on the excluded instruments alone."""

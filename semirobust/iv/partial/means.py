@@ -1,0 +1,25 @@
+"""PartialMMD on arrays: the least dependence in the mean, an eigenvalue problem."""
+
+import numpy as np
+
+from semirobust.base.numerics import Floats
+from semirobust.iv.partial.problem import Linearization, Minimum, Problem, across
+
+
+def objective(problem: Problem, direction: Floats) -> float:
+    """|mean of F e|² over the mean of e²."""
+    return float(np.sum((problem.moments @ direction) ** 2))
+
+
+def minimize(problem: Problem) -> Minimum:
+    """The direction of the least objective."""
+    direction = np.linalg.svd(problem.moments)[2][-1]
+    return Minimum(objective(problem, direction), direction)
+
+
+def linearize(problem: Problem, direction: Floats) -> Linearization:
+    """The first-order change of an eigenvector with its matrix."""
+    slopes = problem.moments @ across(direction)
+    least = objective(problem, direction)
+    hessian = slopes.T @ slopes - least * np.eye(problem.n_endogenous)
+    return Linearization(hessian, problem.columns @ direction[:, None], -slopes[None])

@@ -1,0 +1,187 @@
+"""What PartialMDep and PartialMMD share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semirobust.base.bootstrap import Refit
+from semirobust.base.data.checks import check_rank
+from semirobust.base.data.reading import read_sample
+from semirobust.base.data.roles import Effects
+from semirobust.base.estimator import Estimate
+from semirobust.base.numerics import Floats, Ints
+from semirobust.base.options import quoted
+from semirobust.base.prediction import Matrices
+from semirobust.base.report import Report
+from semirobust.iv.cells import Cells
+from semirobust.iv.controls import NetRegression, Regression
+from semirobust.iv.links import plain_link
+from semirobust.iv.model import LISTED, InstrumentModel, require_intercept, roles
+from semirobust.iv.partial.criteria import Criterion
+from semirobust.iv.partial.problem import Completion, Linearization, Minimum, Problem
+from semirobust.iv.partial.results import PartialEstimator, PartialResults
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.instruments import Projection
+
+# A column of which this share of the length is left has been explained exactly.
+_NOTHING_LEFT = 1e-7
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """The whole fit again, but for the features, with the rows repeated."""
+
+    data: Regression
+    features: Floats
+    cells: Cells
+    criterion: Criterion
+    robust: bool
+
+    def __call__(self, counts: Ints) -> Floats:
+        mass = self.cells.total(counts) * self.cells.weights
+        rows = np.flatnonzero(mass)
+        net = NetRegression(self.data.take(rows, mass[rows]))
+        problem = Problem(net, self.features[rows], self.robust)
+        return problem.complete(self.criterion.minimize(problem).direction).params
+
+
+class PartialModel(InstrumentModel, PartialEstimator):
+    """A regression that only the excluded instruments identify."""
+
+    _results_class = PartialResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        absorb: Any = None,
+        weights: Any = None,
+        instrument_transform: str = "standardize",
+        outcome_link: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        parts = roles(endog, exog, instruments, absorb is None)
+        parts["absorb"] = Effects(absorb)
+        sample = read_sample(parts, missing=missing, weights=weights)
+        absorber = None
+        if sample.absorbed:
+            absorber = Absorber([effect.codes for effect in sample.absorbed])
+        else:
+            require_intercept(sample, type(self).__name__)
+        super().__init__(
+            sample,
+            instrument_transform=instrument_transform,
+            outcome_link=plain_link("outcome_link", outcome_link),
+            absorbed_rank=0 if absorber is None else absorber.rank,
+        )
+        self._check_roles()
+        if absorber is not None:
+            self._check_within(absorber)
+        self._check_identified()
+
+    def _check_roles(self) -> None:
+        name = type(self).__name__
+        whole = name.removeprefix("Partial")
+        if not self._endogenous:
+            raise ValueError(
+                f"{name} needs an endogenous regressor, as d is in 'y ~ x + [d ~ z]', "
+                f"and here every regressor is linear in the instruments. {whole} fits "
+                "a model without one."
+            )
+        if not self._excluded:
+            raise ValueError(
+                f"{name} needs an excluded instrument, as z is in 'y ~ x + [d ~ z]'. "
+                f"{whole} can do without one, if the equation's form is exact."
+            )
+
+    def _check_within(self, absorber: Absorber) -> None:
+        """Raise for a column that the effects explain, alone or with others."""
+        sample, split = self._sample, self._regression.split
+        excluded = sample["instruments"][:, split.excluded]
+        columns = np.hstack([sample["exog"], excluded])
+        names = [*self.exog_names, *self._excluded]
+        within = absorber.residuals(columns)
+        if (lost := within.std(axis=0) <= _NOTHING_LEFT * columns.std(axis=0)).any():
+            raise ValueError(
+                f"{quoted(np.array(names)[lost])} does not vary within the absorbed "
+                "effects. Remove it from the model, or absorb fewer effects."
+            )
+        count, where = len(self.exog_names), " within the absorbed effects"
+        for order in (range(count), [*split.controls, *range(count, len(names))]):
+            check_rank(within, names, constant=False, where=where, order=order)
+
+    def _check_identified(self) -> None:
+        net = self._net
+        left = Projection(net.endogenous, net.mass).residuals(net.outcome)
+        # Medians, since a wild outcome would dwarf every other row's residual.
+        spread = np.abs(net.data.outcome - np.median(net.data.outcome))
+        if np.abs(left).max() <= 1e-10 * (np.median(spread) or spread.max()):
+            raise ValueError(
+                f"The regressors fit {self.endog_names!r} exactly, so there is no "
+                "error whose dependence could be measured. Drop the regressor that "
+                "repeats it."
+            )
+        try:
+            _ = self._problem
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"Net of the controls, {quoted(self._excluded)} take too few distinct "
+                f"values to tell {quoted(self._endogenous)} apart. Add an instrument, "
+                "or drop an endogenous regressor."
+            ) from None
+
+    def _direction(self, params: Floats) -> Floats:
+        return self._problem.direction(params[self._regression.split.endogenous])
+
+    def _objective(self, params: Floats) -> float:
+        return self._criterion.objective(self._problem, self._direction(params))
+
+    def _predict(self, params: Floats, matrices: Matrices) -> Floats:
+        index = matrices["exog"] @ params
+        if self._absorbed_rank:
+            if matrices.is_new:
+                raise ValueError(
+                    "The absorbed effects are not kept, so only the rows fitted can be "
+                    "predicted. For new data write them as dummies, such as C(firm)."
+                )
+            errors = (self._outcome - index)[self._cells.rows]
+            index = self._outcome - self._net.controls.within(errors)[self._cells.codes]
+        return self._to_outcome_scale(index)
+
+    def _conclude(self, minimum: Minimum) -> Estimate:
+        """The estimate at the direction that a search found."""
+        fit, report = self._problem.complete(minimum.direction), self._start_report()
+        report.fact("Features", len(self._problem.variances))
+        report.note(f"Excluded instruments: {quoted(self._excluded, LISTED)}.")
+        if effects := self._sample.absorbed:
+            listing = ", ".join(f"{e.name} ({len(e.levels)})" for e in effects)
+            report.note(f"Absorbed effects: {listing}.")
+        rows = {"resid": fit.residuals[self._cells.codes]}
+        objective = self._objective(fit.params)
+        return Estimate(fit.params, objective, minimum.settled, report, rows=rows)
+
+    def _linearize(
+        self, estimate: Estimate
+    ) -> tuple[Floats, Linearization, Completion]:
+        problem, direction = self._problem, self._direction(estimate.params)
+        parts = self._criterion.linearize(problem, direction)
+        return direction, parts, problem.complete(direction)
+
+    def _influence(self, estimate: Estimate, report: Report) -> Floats:
+        direction, parts, fit = self._linearize(estimate)
+        of_theta = self._problem.influence(direction, parts)
+        return self._cells.influence(self._net.influence(of_theta, fit.errors))
+
+    def _model_covariance(self, estimate: Estimate, report: Report) -> Floats:
+        direction, parts, fit = self._linearize(estimate)
+        of_theta = self._problem.model_covariance(direction, parts)
+        variance = self._problem.shares @ fit.errors**2
+        within = self.nobs / (self.nobs - self._absorbed_rank)
+        return within * self._net.model_covariance(of_theta, variance)
+
+    def _refit(self, estimate: Estimate) -> Refit:
+        data, robust = self._regression, self._problem.robust
+        return _Draw(data, self._features(), self._cells, self._criterion, robust)

@@ -1,0 +1,418 @@
+"""The results of the partial estimators: inference robust to weak instruments."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
+from semirobust.base.inference import HypothesisTest
+from semirobust.base.numerics import Floats
+from semirobust.base.options import check_choice, check_integer, check_number, quoted
+from semirobust.base.plotting import figure_and_axes, literal
+from semirobust.base.prediction import Matrices
+from semirobust.base.report import Report
+from semirobust.base.summary import Summary, facts_table, number
+from semirobust.base.threads import serial_blas
+from semirobust.iv.estimator import InstrumentEstimator
+from semirobust.iv.partial import moment_tests
+from semirobust.iv.partial.inversion import Profile, is_bounded
+from semirobust.iv.partial.moment_tests import CoefficientTest, Outcome, Sampling
+from semirobust.iv.partial.problem import Problem
+from semirobust.iv.results import InstrumentResults
+from semirobust.shared.instruments import STRONG_F
+
+# The level of the set in the summary, and of the test of the model that warns.
+_SET_LEVEL, _REJECTION_LEVEL = 0.05, 0.01
+_MIXTURE = "weighted chi2"
+
+
+def _in_words(intervals: list[tuple[float, float]]) -> str:
+    pieces = [
+        f"{'(' if np.isinf(low) else '['}{number(low)}, "
+        f"{number(high)}{')' if np.isinf(high) else ']'}"
+        for low, high in intervals
+    ]
+    return " and ".join(pieces) or "empty"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceSet:
+    """The values of a coefficient that the robust test does not reject.
+
+    ``value in found`` says whether a value is one of them.
+
+    Attributes
+    ----------
+    name : str
+        The coefficient.
+    alpha : float
+        One minus the coverage.
+    intervals : list of (float, float)
+        The pieces, in order. An end may be infinite, and there may be no piece.
+    projected : bool
+        Whether it is the shadow of a joint set, and so covers more often than stated.
+    """
+
+    name: str
+    alpha: float
+    intervals: list[tuple[float, float]]
+    projected: bool
+
+    @property
+    def bounded(self) -> bool:
+        """Whether every end is finite."""
+        return bool(np.isfinite(self.intervals).all())
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def summary(self) -> Summary:
+        """The set as a table."""
+        facts = [("Coefficient", self.name), ("Coverage", f"{1 - self.alpha:g}")]
+        notes = [f"Set: {_in_words(self.intervals)}."]
+        if not self.bounded:
+            notes.append("The instruments are too weak to bound the coefficient.")
+        if not self.intervals:
+            notes.append("Every value is rejected, and so is the model.")
+        if self.projected:
+            notes.append("It is projected from the joint set, and so is conservative.")
+        title = "Weak-Instrument-Robust Confidence Set"
+        return Summary([facts_table(title, facts)], notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+class PartialEstimator(InstrumentEstimator):
+    """What the results of a partial estimator may ask of it."""
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        return self._partial_problem()
+
+
+class PartialResults(InstrumentResults):
+    """The results of PartialMDep and PartialMMD.
+
+    The tests and sets use the fit's covariance type. After "nonrobust" or a bootstrap
+    they use the sandwich, with the bootstrap's clusters.
+    """
+
+    model: PartialEstimator
+
+    @property
+    def _direction(self) -> Floats:
+        columns = self.model._regression.split.endogenous
+        return self.model._problem.direction(self._estimate.params[columns])
+
+    @property
+    def _sampling(self) -> Sampling:
+        model, covariance = self.model, self._covariance
+        factor = 1.0
+        if covariance.clusters is None:
+            # Residuals on the controls are smaller than the errors, by this much.
+            lost = self.nobs / (self.nobs - model._net.controls.rank)
+            factor = max(lost / covariance.factor, 1.0)
+        return Sampling(
+            lambda terms: factor * model._cells.covariance(terms, covariance),
+            covariance.n_independent or self.nobs,
+        )
+
+    def _coefficient_test(self) -> CoefficientTest:
+        model = self.model
+        return CoefficientTest(model._problem, self._sampling, model._criterion.ranked)
+
+    def _specification(self) -> Outcome | None:
+        problem, ranked = self.model._problem, self.model._criterion.ranked
+        return moment_tests.specification_test(
+            problem, self._sampling, self._direction, ranked
+        )
+
+    def _as_test(
+        self, title: str, null: str, outcome: Outcome, distribution: str
+    ) -> HypothesisTest:
+        report, kind = Report(), self._formula_type
+        report.fact("Covariance Type", "sandwich" if kind == "nonrobust" else kind)
+        return HypothesisTest(
+            title=title,
+            null=null,
+            statistic=outcome.statistic,
+            pvalue=outcome.pvalue,
+            distribution=distribution,
+            _report=report,
+        )
+
+    @serial_blas
+    def test_coefficient(self, value: Any = 0.0) -> HypothesisTest:
+        """Test the endogenous coefficients, however weak the instruments are.
+
+        Parameters
+        ----------
+        value : float, sequence or dict
+            The coefficient under the null. With several the test is joint: give one
+            value for all, a value for each in the order of ``params``, or a dict.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue`` and ``summary()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)  # the truth is 0.5
+        >>> fit = sr.PartialMDep.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> fit.test_coefficient(0).pvalue < 0.001 < fit.test_coefficient(0.5).pvalue
+        True
+        """
+        names = self.model._endogenous
+        if isinstance(value, Mapping | pd.Series):
+            if set(value.keys()) != set(names):
+                raise ValueError(
+                    f"value must name all of {quoted(names)}, and nothing else. For "
+                    "one of several, use robust_conf_set(param=...)."
+                )
+            value = [value[name] for name in names]
+        values = [value] * len(names) if np.ndim(value) == 0 else list(value)
+        if len(values) != len(names):
+            raise ValueError(f"value must give a number for each of {quoted(names)}.")
+        theta = np.array([check_number("value", own) for own in values])
+        outcome = self._coefficient_test()(self.model._problem.direction(theta))
+        stated = (f"{name} = {own:g}" for name, own in zip(names, theta, strict=True))
+        title = "Weak-Instrument-Robust Test"
+        return self._as_test(title, f"{', '.join(stated)}.", outcome, _MIXTURE)
+
+    def _profile(self, param: str | None) -> tuple[str, Profile]:
+        names = self.model._endogenous
+        if param is None and len(names) > 1:
+            raise ValueError(
+                f"There is a set for each of {quoted(names)}. Name one, as in "
+                f"param={names[0]!r}."
+            )
+        name = names[0] if param is None else param
+        check_choice("param", name, names)
+        return name, Profile(self._coefficient_test(), names.index(name))
+
+    def _conf_set(self, name: str, profile: Profile, alpha: float) -> ConfidenceSet:
+        alpha = check_number("alpha", alpha, 0, 1)
+        estimate = self.params[self.model.exog_names.index(name)]
+        several = len(self.model._endogenous) > 1
+        return ConfidenceSet(name, alpha, profile.intervals(alpha, estimate), several)
+
+    @serial_blas
+    def robust_conf_set(
+        self, alpha: float = 0.05, *, param: str | None = None
+    ) -> ConfidenceSet:
+        """The values of a coefficient that ``test_coefficient`` does not reject.
+
+        It keeps its coverage however weak the instruments are, and so may be unbounded
+        or in pieces.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        param : str, optional
+            Which endogenous regressor, if there are several. Its set holds each value
+            that is not rejected for some values of the others.
+
+        Returns
+        -------
+        ConfidenceSet
+            With ``intervals``, ``bounded`` and ``summary()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)
+        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> found = fit.robust_conf_set()
+        >>> len(found.intervals), found.bounded, 0.5 in found
+        (1, True, True)
+        """
+        return self._conf_set(*self._profile(param), alpha)
+
+    @serial_blas
+    def plot_conf_set(
+        self,
+        alpha: float = 0.05,
+        *,
+        param: str | None = None,
+        limits: tuple[float, float] | None = None,
+        points: int = 101,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the robust p-value against a coefficient, with the set shaded.
+
+        Parameters
+        ----------
+        alpha, param
+            As for ``robust_conf_set``.
+        limits : (float, float), optional
+            The range. The default spans the usual interval and the set's finite ends.
+        points : int
+            How many values to compute.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)
+        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> figure = fit.plot_conf_set(limits=(0, 1))
+        """
+        points = check_integer("points", points, 3)
+        name, profile = self._profile(param)
+        found = self._conf_set(name, profile, alpha)
+        column = self.model.exog_names.index(name)
+        estimate, usual = self.params[column], self.conf_int(alpha)[column]
+        if limits is None:
+            ends = np.append(found.intervals, [estimate, *usual])
+            ends = ends[np.isfinite(ends)]
+            margin = (0.4 if found.bounded else 1.0) * np.ptp(ends) or profile.scale
+            limits = ends.min() - margin, ends.max() + margin
+        low = check_number("The lower of the limits", limits[0])
+        high = check_number("The upper of the limits", limits[1], low)
+        grid = np.union1d(np.linspace(low, high, points), np.clip(estimate, low, high))
+
+        figure, (ax,) = figure_and_axes(ax)
+        ax.plot(grid, [profile.pvalue(value) for value in grid], color="C0")
+        ax.axhline(alpha, color="0.5", linewidth=0.8, linestyle="--")
+        coverage = f"{100 * (1 - alpha):g}%"
+        for place, piece in enumerate(found.intervals):
+            label = None if place else f"{coverage} robust set"
+            ax.axvspan(*np.clip(piece, low, high), color="C0", alpha=0.12, label=label)
+        ax.plot(usual, [alpha] * 2, color="C3", label=f"{coverage} usual interval")
+        ax.plot(estimate, alpha, "o", color="C3", label="estimate")
+        ax.set(xlabel=f"Coefficient of {literal(name)}", ylabel="Robust p-value")
+        ax.set(xlim=(low, high), ylim=(0, 1.02))
+        ax.legend(frameon=False)
+        return figure
+
+    @property
+    def _assumption(self) -> str:
+        if self.model._criterion.ranked:
+            return "the errors are independent of the excluded instruments."
+        return "the errors' mean does not depend on the excluded instruments."
+
+    @serial_blas
+    def test_specification(self) -> HypothesisTest:
+        """Test that some coefficient leaves the errors unrelated to the instruments.
+
+        It rejects invalid instruments, effects that are not linear or not constant,
+        and for PartialMDep errors whose spread or shape depends on the instruments.
+        Like any test of over-identification, it cannot see a violation that looks
+        like another value of the coefficient.
+
+        Returns
+        -------
+        HypothesisTest
+            The ``statistic`` has mean 1 under the null.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)
+        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> fit.test_specification().pvalue > 0.01
+        True
+        """
+        if (outcome := self._specification()) is None:
+            raise ValueError(
+                "The model is exactly identified, as with one binary instrument, so "
+                "there is nothing to test. That takes another instrument."
+            )
+        null = f"net of the controls, {self._assumption}"
+        return self._as_test("Specification Test", null, outcome, _MIXTURE)
+
+    @serial_blas
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that the regressors taken as endogenous are exogenous after all.
+
+        It is Durbin's score test with the features as instruments. It holds its size
+        however weak they are, but then has little power.
+
+        Returns
+        -------
+        HypothesisTest
+            A small ``pvalue`` says that a fit without instruments is biased.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)
+        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> fit.test_exogeneity().pvalue < 0.001
+        True
+        """
+        names = self.model._endogenous
+        outcome, freedom = moment_tests.exogeneity_test(
+            self.model._problem, self._sampling
+        )
+        null = f"{quoted(names)} {'are' if names[1:] else 'is'} exogenous."
+        return self._as_test("Exogeneity Test", null, outcome, f"chi2({freedom})")
+
+    def _review(self, influence: Floats | None) -> None:
+        report, names = self._covariance.report, self.model._endogenous
+        strength = self._report_first_stage()
+        empty = False
+        if len(names) == 1:
+            found = self.robust_conf_set(_SET_LEVEL)
+            bounded, empty = found.bounded, not found.intervals
+            report.note(
+                f"Weak-instrument-robust {1 - _SET_LEVEL:.0%} set for {names[0]!r}: "
+                f"{_in_words(found.intervals)}."
+            )
+        else:
+            bounded = is_bounded(self._coefficient_test(), _SET_LEVEL)
+            report.note("robust_conf_set(param=...) gives weak-instrument-robust sets.")
+        if bounded and strength < STRONG_F:
+            report.note(
+                "The first-stage F is low, so prefer the robust set to the usual "
+                "interval. Any precision beyond that of 2SLS (see compare()) comes "
+                "from nonlinear functions of the instruments, which must be valid too."
+            )
+        if not bounded:
+            report.warn(
+                IdentificationWarning,
+                "The excluded instruments are weak or not relevant: the robust "
+                f"confidence set for {quoted(names)} is unbounded. Do not rely on the "
+                "estimates or their errors; report robust_conf_set().",
+            )
+        outcome = self._specification()
+        if outcome is not None:
+            report.fact("Specification p-value", f"{outcome.pvalue:.3f}")
+        if empty or (outcome is not None and outcome.pvalue < _REJECTION_LEVEL):
+            cure = "Check the instruments, and let the controls enter more flexibly."
+            if self.model._criterion.ranked:
+                cure = "If only their spread varies, PartialMMD is valid and will pass."
+            report.warn(
+                SpecificationWarning,
+                f"The data reject the assumption that {self._assumption} The estimate "
+                f"may be biased, and a narrow robust set is no sign of precision. "
+                f"{cure}",
+            )
+
+    def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
+        if self.model._absorbed_rank and not matrices.is_new:
+            fitted = self.model._outcome - self.resid
+            change = matrices["exog"] @ (params - self._estimate.params)
+            return self.model._to_outcome_scale(fitted + change, **options)
+        return self.model._predict(params, matrices, **options)
+
+    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+        if self.model._absorbed_rank:
+            raise ValueError(
+                "Absorbed effects have no standard errors, so predictions have none. "
+                "Write the effects as dummies, such as C(firm)."
+            )
+        return super()._prediction_errors(matrices, **options)
