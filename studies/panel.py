@@ -7,12 +7,13 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from semirobust import simulate
 from semirobust.base.numerics import hall_sheather
 from semirobust.panel import PanelTLAD, PanelTLS
-from studies.common import print_table, replicate, run_study
+from studies.common import publish_coverage, publish_table, replicate, run_study
 
 UNITS = 1000
 DRAWS = 199
@@ -40,15 +41,16 @@ def uncorrected_errors(model, params, truth):
     """
     pairs, point = model._pairs, model._standard(params)
     first, second = pairs.sampled
+    y1, y2 = pairs.down[first], pairs.down[second]
+    change = pairs.x[:, first] - pairs.x[:, second]
     if isinstance(model, PanelTLS):
-        y1, y2, d = pairs.examples(model._standard(np.array(truth)))
+        d = model._standard(np.array(truth)) @ change
         curvature = 2.0 * ((-y2 < d) & (d < y1))
     else:
-        y1, y2, d = pairs.examples(point)
+        d = point @ change
         both = (y1 > 0) & (y2 > 0)
         width = pairs.residual_scale(point) * hall_sheather(both.sum()) / 2
         curvature = both * (np.abs(y1 - y2 - d) < width) / width
-    change = pairs.x[:, first] - pairs.x[:, second]
     hessian = change * (curvature * pairs.weights[pairs.unit[first]]) @ change.T
     scores = pairs.unit_scores(model._loss, point)
     return sandwich_errors(hessian, scores, pairs.transform)
@@ -100,7 +102,7 @@ def summarize(runs, sample):
     return row
 
 
-def table(estimator, sample, designs, reps, jobs):
+def simulated_rows(estimator, sample, designs, reps, jobs):
     rows = []
     for slopes, periods, share, errors in designs:
         design = {"params": SLOPES[slopes], "periods": PERIODS[periods]}
@@ -114,39 +116,80 @@ def table(estimator, sample, designs, reps, jobs):
             row["Within bias"] = runs["within error"].mean()
             row["Within cover"] = f"{100 * runs.within.mean():.1f}"
         rows.append(row)
-    print_table(f"{estimator.__name__}, {sample}, {reps} replications", rows)
+    return rows
 
 
-def tls(reps, jobs):
-    """With no bootstrap to pay for, ten times the replications."""
-    table(PanelTLS, "censored", CENSORED, 10 * reps, jobs)
+# The columns of coverage, which are plotted, and their names in the legend.
+PLOTTED = {
+    "Cover x1": "default, x1",
+    "Cover x2": "default, x2",
+    "Interquantile": "interquantile scale",
+    "Sandwich": "sandwich",
+    "1992": "Hessian of 1992",
+}
 
 
-def closer_look(reps, jobs):
-    """Many more replications, where the tables leave coverage near a limit."""
-    table(PanelTLS, "censored", [("0", "2", 0.7, "t3")], 100 * reps, jobs)
-    table(PanelTLS, "truncated", [("0", "2 to 6", 0.7, "joint-t3")], 5 * reps, jobs)
-    table(PanelTLAD, "truncated", [("0", "2", 0.7, "joint-t3")], 5 * reps, jobs)
-    table(PanelTLAD, "censored", [("1, -0.5", "2 to 6", 0.7, "t3")], 5 * reps, jobs)
+def publish(name, title, rows, reps):
+    """A plot of every coverage, and a table of the default's with the rest."""
+    frame = pd.DataFrame(rows)
+    frame.index = [
+        f"θ = {row['θ']}; T = {row['T']}; {row['Cut off']}; {row['Errors']}"
+        for row in rows
+    ]
+    coverage = frame.filter(list(PLOTTED)).astype(float).rename(columns=PLOTTED) / 100
+    publish_coverage(name, coverage, reps)
+    others = ["Interquantile", "Sandwich", "1992", "Within cover", "Rival"]
+    shown = frame.drop(columns=others, errors="ignore").to_dict("records")
+    publish_table(name, f"{title}: {UNITS:,} units, {reps:,} samples a design.", shown)
 
 
-def two_peaks(reps, jobs):
-    """Truncated samples with errors that break the single-peak assumption."""
-    for estimator, shares in (PanelTLS, (0.5, 0.7)), (PanelTLAD, (0.7,)):
-        designs = product(SLOPES, PERIODS, shares, ["t3"])
-        table(estimator, "truncated", designs, reps, jobs)
+def study(name, estimator, sample, designs, reps, jobs):
+    if (estimator, sample) == (PanelTLS, "censored"):
+        reps *= 10  # there is no bootstrap to pay for
+    rows = simulated_rows(estimator, sample, designs, reps, jobs)
+    publish(f"panel-{name}", f"{estimator.__name__}, {sample}", rows, reps)
+
+
+def hardest(reps, jobs):
+    """Many more replications, where coverage is furthest from 95%."""
+    rows = []
+    for estimator, sample, slopes, periods, errors, times in [
+        (PanelTLS, "censored", "0", "2", "t3", 100),
+        (PanelTLAD, "censored", "1, -0.5", "2 to 6", "t3", 5),
+        (PanelTLS, "truncated", "0", "2 to 6", "joint-t3", 5),
+        (PanelTLAD, "truncated", "0", "2", "joint-t3", 5),
+    ]:
+        design = slopes, periods, 0.7, errors
+        (row,) = simulated_rows(estimator, sample, [design], times * reps, jobs)
+        head = {
+            "Fit": f"{estimator.__name__}, {sample}",
+            "Samples": f"{times * reps:,}",
+        }
+        rows.append(head | {k: row[k] for k in ("θ", "T", "Cover x1", "Cover x2")})
+    publish_table("panel-hardest", "Heavy tails, with 70% of the rows cut off.", rows)
 
 
 CENSORED = list(product(SLOPES, PERIODS, (0.25, 0.7), ("normal", "t3")))
 TRUNCATED = list(product(SLOPES, PERIODS, (0.25, 0.7), ("normal", "joint-t3")))
-PARTS = {
-    "tls": tls,
-    "tlad": partial(table, PanelTLAD, "censored", CENSORED),
-    "truncated-tls": partial(table, PanelTLS, "truncated", TRUNCATED),
-    "truncated-tlad": partial(table, PanelTLAD, "truncated", TRUNCATED),
-    "two-peaks": two_peaks,
-    "closer-look": closer_look,
+STUDIES = {
+    "tls": (PanelTLS, "censored", CENSORED),
+    "tlad": (PanelTLAD, "censored", CENSORED),
+    "truncated-tls": (PanelTLS, "truncated", TRUNCATED),
+    "truncated-tlad": (PanelTLAD, "truncated", TRUNCATED),
+    # Independent t errors break a truncated sample's assumption of a single peak.
+    "two-peaks-tls": (
+        PanelTLS,
+        "truncated",
+        list(product(SLOPES, PERIODS, (0.5, 0.7), ["t3"])),
+    ),
+    "two-peaks-tlad": (
+        PanelTLAD,
+        "truncated",
+        list(product(SLOPES, PERIODS, [0.7], ["t3"])),
+    ),
 }
+PARTS = {name: partial(study, name, *what) for name, what in STUDIES.items()}
+PARTS["hardest"] = hardest
 
 if __name__ == "__main__":
     run_study(__doc__, PARTS)
