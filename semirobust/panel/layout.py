@@ -137,6 +137,11 @@ def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pai
         sampling=_unit_weights(sample, groups),
         order=order,
     )
+    if not pairs.free.any():
+        raise ValueError(
+            f"{outcome!r} is at a limit in every row, so it is a binary outcome. "
+            "Use a model for binary panels, such as statsmodels' ConditionalLogit."
+        )
     if not pairs.truncated and (unbounded := unbounded_coefficients(pairs)):
         raise ValueError(
             f"The coefficient of {quoted(names[j] for j in unbounded)} is not "

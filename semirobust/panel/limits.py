@@ -37,7 +37,8 @@ def read_limit(limit: Any, side: str) -> tuple[dict[str, Any], dict[str, Any]]:
     A single fixed limit is saved as a number. Otherwise it is a pair, in which None
     stands for a column.
     """
-    if not isinstance(limit, tuple | list):
+    # Two values in an array, as quantile([0.1, 0.9]) gives, are too few for a column.
+    if not (isinstance(limit, tuple | list) or np.shape(limit) == (2,)):
         if not _is_column(limit):
             return {"limit": check_number("limit", limit), "side": side}, {}
         limit = (limit, None) if side == "left" else (None, limit)

@@ -6,7 +6,12 @@ import numpy as np
 from scipy import stats
 
 from semirobust.base.estimator import Estimator
-from semirobust.base.exceptions import InferenceWarning, SpecificationWarning
+from semirobust.base.exceptions import (
+    IdentificationWarning,
+    InferenceWarning,
+    SpecificationWarning,
+    warn,
+)
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, quoted
@@ -139,6 +144,15 @@ class PanelResults(Results):
             effects, matrix, title=title, report=report, df=self._df
         )
 
+    def _check_delta_method(self, options: dict[str, Any]) -> None:
+        if absorbed := self.model._options["absorbed"]:
+            warn(
+                IdentificationWarning,
+                f"The index leaves out {quoted(absorbed)}, which the fixed effects "
+                "absorb, so its slopes in those variables are not their effects. "
+                "get_margeff gives the effects that are identified.",
+            )
+
     def _new_report(self) -> Report:
         """A derived statistic's report, which repeats the fit's warnings."""
         report = Report(
@@ -235,7 +249,7 @@ class PanelResults(Results):
         model the difference of their residuals is then symmetric about zero, so its
         histogram should match its mirror image. The untrimmed difference, drawn for
         comparison, need not. Pairs trimmed away entirely are left out, and a large
-        panel is represented by 20,000 pairs.
+        panel is represented by 20,000 pairs. Pairs count by their sampling weights.
 
         Parameters
         ----------
@@ -265,17 +279,18 @@ class PanelResults(Results):
         untrimmed = (size * (pairs.y[first] - pairs.y[second] - d))[~same_end]
         residuals, _, kept = pairs.trim(first, second, d)
         trimmed = (size * residuals)[kept]
+        weights = pairs.unit_weights[pairs.unit[first]]
         if bins is None:
             bins = int(np.clip(len(trimmed) ** (1 / 3) * 1.5, 4, 25))
         bins = check_integer("bins", bins, 1)
         # One bin is centred on zero, where exact fits and ties fall.
         edge = np.quantile(np.abs(untrimmed), 0.98) or pairs.scale
         edges = np.linspace(-edge, edge, 2 * bins + 2)
-        counts = np.histogram(trimmed, edges)[0]
+        counts = np.histogram(trimmed, edges, weights=weights[kept])[0]
         figure, (axes,) = figure_and_axes(ax)
         axes.stairs(counts, edges, fill=True, alpha=0.45, label="Trimmed")
         axes.stairs(counts[::-1], edges, color="black", label="Trimmed, mirrored")
-        before = np.histogram(untrimmed, edges)[0]
+        before = np.histogram(untrimmed, edges, weights=weights[~same_end])[0]
         axes.stairs(before, edges, color="C3", linestyle=":", label="Untrimmed")
         axes.set_xlabel("Difference of residuals within a pair")
         axes.set_ylabel("Pairs")

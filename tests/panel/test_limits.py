@@ -66,7 +66,8 @@ def test_large_samples_find_the_truth_and_covariances_agree(estimator, params):
 
 
 @pytest.mark.parametrize(
-    "limit", [(0, None), [0, np.inf], (0, 1e9), "zero", ("zero", None)]
+    "limit",
+    [(0, None), [0, np.inf], np.array([0, 1e9]), (0, 1e9), "zero", ("zero", None)],
 )
 def test_every_way_to_write_one_limit_agrees(estimator, limit):
     data = simulate.panel(300, 3, rng=2).assign(zero=0)
@@ -153,6 +154,11 @@ def test_a_dummy_that_only_separates_the_ends_is_refused(pairs):
     data["sign"] = (data.y == data.high) * 1.0 - (data.y == data.low)
     with pytest.raises(ValueError, match="of 'sign' is not identified"):
         fit(PanelTLS, data, "y ~ x1 + sign", pairs=pairs, time="period", **MOVING)
+
+
+def test_an_outcome_that_is_always_at_a_limit_is_refused():
+    with pytest.raises(ValueError, match="at a limit in every row"):
+        fit(PanelTLS, between(50, 3, rng=0).eval("y = (y > 0) * 1"), limit=(0, 1))
 
 
 def advice(data, formula=FORMULA, **options):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from semirobust import simulate
-from semirobust.base.exceptions import ConvergenceWarning
+from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
 from semirobust.panel import PanelTLS
 from tests.panel.designs import FORMULA, between, fit
 
@@ -94,6 +94,9 @@ def test_absorbed_variables_have_no_marginal_effect(men):
     assert results.get_margeff().names == ["x1", "period[1]", "period[2]"]
     results = fit(PanelTLS, men, "y ~ x1 + exper + C(period)", drop_absorbed=True)
     assert results.get_margeff().names == ["x1"]
+    pytest.importorskip("marginaleffects")
+    with pytest.warns(IdentificationWarning, match="leaves out 'exper'"):
+        results.to_marginaleffects()
 
 
 def test_dropping_must_leave_something(men):
