@@ -143,7 +143,7 @@ class ContinuousOutcomeResults(Results):
         )
 
     def get_margeff(
-        self, at: str = "median", *, which: str = "outcome", dummy: bool = True
+        self, at: str = "median", *, dummy: bool = True, which: str = "outcome"
     ) -> MarginalEffects:
         """The effect of each variable on a prediction.
 
@@ -154,11 +154,11 @@ class ContinuousOutcomeResults(Results):
             the change is divided by that distance; the other variables stay at their
             median or mode. "mean" takes derivatives at the means. "overall" averages
             them over the rows; for "conditional", over the selected rows.
-        which : {"outcome", "conditional", "selection"}
-            As for ``marginal_effect``.
         dummy : bool
             Move a categorical or two-valued variable from its first level to each
             other one. If False, take the derivative in its dummy.
+        which : {"outcome", "conditional", "selection"}
+            As for ``marginal_effect``.
 
         Returns
         -------
@@ -217,16 +217,17 @@ class ContinuousOutcomeResults(Results):
         kind = "index" if which == "outcome" else which  # an intercept cancels
         names, remarks, sums = [], [], []
         with limit_threads(None):
-            for name, points, multipliers, remark in contrasts:
+            for contrast in contrasts:
+                points, remark = contrast.points, contrast.remark
                 designs = variables.split(points)
                 if which == "conditional" and len(points) == 2:
                     self._check_support(designs, report)
                 parts = (
-                    multipliers[rows] @ np.column_stack(block)
+                    contrast.multipliers[rows] @ np.column_stack(block)
                     for rows, block in self._in_blocks(designs, kind)
                 )
                 sums.append(sum(parts))
-                names.append(name)
+                names.append(contrast.name)
                 remarks += [remark] if remark else []
             if not names:
                 raise ValueError("The equation has no variable to take an effect of.")

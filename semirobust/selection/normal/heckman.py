@@ -228,7 +228,7 @@ class Heckman(NormalSelection):
         transform, scale = data.transform[:-1, :-1], data.transform[-2, -2]
         sigma = float(scale * fit.sigma)
         rho = float(params[-1] / sigma)
-        extras = {"sigma": sigma, "rho": rho}
+        extras: dict[str, Any] = {"sigma": sigma, "rho": rho}
         if not self._sample.weighted:
             extras["covariance"] = transform @ fit.covariance() @ transform.T
         objective = scale**2 * (fit.weight @ fit.residuals**2)

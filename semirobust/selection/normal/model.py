@@ -149,6 +149,14 @@ class NormalSelection(Model, GenericLikelihoodModel):
         """
         return self._likelihood.derivatives(self._inside(params)).hessian
 
+    def hessian_factor(
+        self, params: Any, scale: float | None = None, observed: bool = True
+    ) -> Floats:
+        """Not available: no single weight for each row gives the Hessian."""
+        raise NotImplementedError(
+            "A model with two indices has no hessian_factor. Use hessian(params)."
+        )
+
     def _objective(self, params: Floats) -> float:
         return -self.loglike(params)
 
@@ -157,7 +165,8 @@ class NormalSelection(Model, GenericLikelihoodModel):
         data, first = self._whitened, role == "exog"
         design = data.likelihood.outcome if first else data.likelihood.selection
         if (direction := separating_direction(label, design, probit)) is not None:
-            own = np.arange(len(direction)) + (0 if first else self.exog.shape[1])
+            before = 0 if first else data.likelihood.outcome.shape[1]
+            own = before + np.arange(len(direction))
             along = data.transform[np.ix_(own, own)] @ direction
             raise equations.perfect_prediction_along(self._sample, role, along)
 
@@ -189,7 +198,7 @@ class NormalSelection(Model, GenericLikelihoodModel):
 
         equations.describe_shares(self._sample, report)
         if not self._sample.weighted:
-            ratio = max(2 * (llf - extras["llf_independent"]), 0)
+            ratio = max(-2 * (found.value + independent), 0)
             pvalue = special.chdtrc(1, ratio)
             report.fact("LR test, rho = 0", f"{ratio:.2f} (p = {pvalue:.3f})")
         report.note("The interval for rho is made on the scale of atanh(rho).")
