@@ -23,13 +23,23 @@ class Contrast(NamedTuple):
     """Σ multiplier × a prediction at a point, over rows of the design matrix.
 
     The first half of the points are where a change starts, and the second where it
-    ends, in the same order.
+    ends, in the same order. For a derivative they are a very short step apart.
     """
 
     name: str
     points: Floats
     multipliers: Floats
     remark: str = ""
+    variable: str = ""
+    is_derivative: bool = False
+
+
+def _contrast(
+    label: str, variable: str, points: Floats, shares: Floats, remark: str
+) -> Contrast:
+    """The differences between the halves of ``points``; a finite one has a remark."""
+    multipliers = np.append(-shares, shares)
+    return Contrast(label, points, multipliers, remark, variable, not remark)
 
 
 def shown(value: Any) -> str:
@@ -191,7 +201,7 @@ class Variables:
                 remark = f"{name} from {shown(low)} to {shown(high)}, per unit"
             else:
                 points, size, remark = self._switch(typical, name, low, high, dummy)
-            yield Contrast(label, points, np.array([-1, 1]) / size, remark)
+            yield _contrast(label, name, points, np.array([1 / size]), remark)
 
     def at_mean(self, dummy: bool = True) -> Iterator[Contrast]:
         """Each variable's change or derivative, at the means.
@@ -207,28 +217,26 @@ class Variables:
             cell = pd.factorize(cell * len(found) + codes)[0]
         cells = self.frame.iloc[np.unique(cell, return_index=True)[1]].assign(**means)
         shares = np.bincount(cell, self.weights) / len(cell)
-        for label, points, size, remark in self._differences(cells, dummy):
+        for label, name, points, size, remark in self._differences(cells, dummy):
             ends = np.array([shares @ half for half in np.split(points, 2)])
-            yield Contrast(label, ends, np.array([-1, 1]) / size[0], remark)
+            yield _contrast(label, name, ends, 1 / size[:1], remark)
 
     def overall(self, dummy: bool = True) -> Iterator[Contrast]:
         """Each variable's change or derivative, averaged over the rows."""
         shares = self.weights / len(self.frame)
-        for label, points, size, remark in self._differences(self.frame, dummy):
-            yield Contrast(
-                label, points, np.append(-shares / size, shares / size), remark
-            )
+        for label, name, points, size, remark in self._differences(self.frame, dummy):
+            yield _contrast(label, name, points, shares / size, remark)
 
     def _differences(
         self, frame: pd.DataFrame, dummy: bool
-    ) -> Iterator[tuple[str, Floats, Floats, str]]:
-        """(label, points, distance between them by row, remark) for each effect."""
+    ) -> Iterator[tuple[str, str, Floats, Floats, str]]:
+        """(label, variable, points, their distance by row, remark) for each effect."""
         for label, name, low, high in self._changes():
             if low is None:
-                yield label, *self._derivative(frame, name)
+                yield label, name, *self._derivative(frame, name)
             else:
                 points, size, remark = self._switch(frame, name, low, high, dummy)
-                yield label, points, np.full(len(frame), size), remark
+                yield label, name, points, np.full(len(frame), size), remark
 
     def _moved(self, frame: pd.DataFrame, name: str, *values: Any) -> Floats:
         frames = (frame.assign(**{name: value}) for value in values)

@@ -28,7 +28,8 @@ def more(data):
     ("arguments", "message"),
     [
         ({"formula": "y ~ x3"}, "'y' has no continuous regressor"),
-        ({"normalize": ("x3", "x2")}, "'x3': it is not continuous"),
+        ({"formula": "y ~ x3", "normalize": "auto"}, "no continuous regressor"),
+        ({"starts": 0}, "starts must be"),
         ({"normalize": ("x1", "x1")}, "not a regressor in the equation for 's'"),
         ({"normalize": "x1"}, "must be a pair"),
         ({"formula": "y ~ x1 + I(2 * x2 + x3) + x3"}, "no exclusion restriction"),
@@ -122,8 +123,9 @@ def test_a_shared_dummy_that_predicts_some_rows_only_warns_under_any_name(data):
         semiparametric(data, selection="s ~ x2 + C(x3)"),
         BinarySelection(*(a.to_numpy() for a in arrays)),
     ):
-        with pytest.warns(IdentificationWarning, match="Perfect prediction"):
+        with pytest.warns(IdentificationWarning) as caught:
             model.fit()
+        assert any("Perfect prediction" in str(w.message) for w in caught)
     with pytest.raises(PerfectSeparationError, match="'x3'"):
         semiparametric(data, selection="s ~ x2")
 

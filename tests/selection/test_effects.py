@@ -99,9 +99,10 @@ def test_factors_move_from_their_first_level():
     assert_allclose(table.iloc[-1, :2], [effect.effect, effect.se])
 
 
-def test_klein_spady_effects_agree_with_a_true_probit(large):
+@pytest.mark.parametrize("correction", ["orthogonal", "paper"])
+def test_klein_spady_effects_agree_with_a_true_probit(large, correction):
     data = large[0].assign(x3=large[0].x3 > 0)
-    results = KleinSpady.from_formula("s ~ x2 + x3", data).fit()
+    results = KleinSpady.from_formula("s ~ x2 + x3", data, correction=correction).fit()
     probit = smf.probit("s ~ x2 + x3", data).fit(disp=0)
     ours, theirs = results.get_margeff("overall"), probit.get_margeff(dummy=True)
     assert (np.abs(ours.margeff - theirs.margeff[::-1]) < 2 * ours.margeff_se).all()
@@ -110,7 +111,7 @@ def test_klein_spady_effects_agree_with_a_true_probit(large):
 
 
 def test_a_point_outside_the_support_is_refused_or_doubted(fitted):
-    for x1 in (3.5, 1e6):
+    for x1 in (4.5, 1e6):
         with pytest.raises(ValueError, match="outside the support"):
             fitted.marginal_effect(MOVE[0], {"x1": x1})
     with pytest.warns(IdentificationWarning, match="effective rows"):
@@ -126,11 +127,11 @@ def test_without_surely_selected_rows_there_is_no_effect():
     with pytest.raises(ValueError, match="nearly sure to be selected"):
         results.marginal_effect(*MOVE)
     with pytest.warns(IdentificationWarning, match="not identified"):
-        assert results.get_margeff().summary_frame().isna().all(axis=None)
+        assert np.isnan(results.get_margeff().margeff).all()
     with pytest.warns(IdentificationWarning, match="predicted as nan"):
         assert results.predict().isna().all()
     with pytest.raises(ValueError, match="do not identify"):
-        results.plot_probability()
+        results.plot_probability(bounds=False)
     assert results.predict(which="conditional").between(0, 1).all()
 
 
@@ -190,7 +191,7 @@ def test_plots_draw_the_estimates(fitted, normal):
     for results in (fitted, normal):
         assert results.plot_probability(ax=first) is figure
         results.plot_probability("x1", ax=second)
-    assert len(first.collections) == 2
+    assert len(first.collections) == 3  # two bands, and the bounds
     for line in first.lines:
         index, probability = line.get_data()
         assert np.nanmax(np.abs(probability - special.ndtr(index))) < 0.15

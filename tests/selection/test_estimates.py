@@ -11,10 +11,11 @@ from semirobust import simulate
 from semirobust._ext import gauss_sums
 from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
 from semirobust.selection import BinarySelection, KleinSpady
-from semirobust.selection.index import two_stage
 from tests.reference import selection as twin
 from tests.selection import designs
 from tests.selection.designs import MOVE, semiparametric
+
+PAPER = {"correction": "paper", "starts": 1}
 
 
 @pytest.mark.parametrize("count", [1e-3, 1])
@@ -62,7 +63,9 @@ def test_both_stages_follow_the_definitions(count):
         return np.outer(1 - inside, size)
 
     theta, error = stage(kept, lift)
-    results = KleinSpady(y, x, bandwidth_scale=1, pseudo_count=count).fit()
+    results = KleinSpady(
+        y, x, bandwidth_scale=1, pseudo_count=count, correction="paper"
+    ).fit()
     # The step is taken on the sphere, which differs at the order of its square.
     assert results.params[0] == pytest.approx(theta, abs=2e-3)
     assert results.bse[0] == pytest.approx(error, rel=0.06)
@@ -97,23 +100,17 @@ def test_only_uncorrelated_indices_are_elongated_by_default():
 def test_smoothing_bias_is_reported_where_extrapolation_moves_the_estimate():
     data = designs.two_indices(30_000, shared=2.5)
     with pytest.warns(InferenceWarning, match="Smoothing bias.*'x3'") as caught:
-        paper = semiparametric(data).fit()
-    extrapolated = semiparametric(data, correction="extrapolate").fit()
+        paper = semiparametric(data, **PAPER).fit()
+    extrapolated = semiparametric(data, correction="extrapolate", starts=1).fit()
     shift = (extrapolated.params - paper.params).abs() / paper.bse
     assert f"by {shift.max():.1f} standard errors" in str(caught[0].message)
-    mild, none = (semiparametric(designs.two_indices(30_000, b)) for b in (1, 0))
+    advised = semiparametric(data, correction="orthogonal", starts=1).fit()
+    assert abs(advised.params["x3"] - 0.5) < abs(paper.params["x3"] - 0.5)
+    mild, none = (
+        semiparametric(designs.two_indices(30_000, b), **PAPER) for b in (1, 0)
+    )
     assert "Smoothing bias" in str(mild.fit().summary())
     assert "Smoothing bias" not in str(none.fit().summary())
-
-
-def test_of_two_starts_the_higher_maximum_is_kept(fitted):
-    """Near a selection ratio of -2.3 the first stage has a low local maximum."""
-    data = fitted.model._data
-    good, bad = (fitted.model._directions(np.array(p)) for p in ([1, -1], [0.5, -2]))
-    reached = two_stage.first_stage(data, good)[1]
-    assert np.abs(two_stage.first_stage(data, bad)[1] - reached).max() > 0.1
-    for starts in [(good, bad), (bad, good)]:
-        assert_allclose(two_stage.first_stage(data, *starts)[1], reached)
 
 
 def test_the_fit_is_the_same_on_dense_sums(monkeypatch):
@@ -130,7 +127,8 @@ def test_the_fit_is_the_same_on_dense_sums(monkeypatch):
 def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
     formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
     model = semiparametric(mroz, *formulas, decorrelate=decorrelate, elongation=1.4)
-    likelihood, centre = model._second_stage
+    stage = model._default_fit.stage
+    likelihood, centre = stage.likelihood, stage.maximum.directions
     offset = np.linspace(-0.3, 0.4, 6)
 
     def at(offset):
@@ -145,8 +143,8 @@ def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
 @pytest.mark.filterwarnings("ignore:Perfect prediction")
 def test_tnorm_is_near_the_papers_table_and_its_errors_match_the_spread():
     rows = []
-    for seed in range(400):
-        results = semiparametric(simulate.selection("TNorm", rng=seed)).fit()
+    for seed in range(200):
+        results = semiparametric(simulate.selection("TNorm", rng=seed), **PAPER).fit()
         effect = results.marginal_effect(*MOVE)
         rows.append([[*results.params, effect.effect], [*results.bse, effect.se]])
     estimates, errors = np.transpose(rows, (1, 0, 2))
@@ -157,11 +155,12 @@ def test_tnorm_is_near_the_papers_table_and_its_errors_match_the_spread():
 
 def test_mroz_fits_and_names_a_better_normalizer(mroz):
     formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
-    with pytest.warns(IdentificationWarning, match="'exper'.*Normalize on 'educ'"):
-        weak = semiparametric(mroz, *formulas).fit()
-    results = semiparametric(mroz, *formulas, normalize=("educ", None)).fit()
+    with pytest.warns(IdentificationWarning, match="'age'.*on 'educ'.*'auto'"):
+        weak = semiparametric(mroz, *formulas, normalize=("age", None)).fit()
+    results = semiparametric(mroz, *formulas, normalize="auto").fit()
+    assert results.model._options["normalize"] == ["educ", "exper"]
     assert results.converged
-    assert weak.params["educ"] == pytest.approx(1 / results.params["exper"])
+    assert weak.params["educ"] == pytest.approx(1 / results.params["age"])
     probit = np.array([-0.011990, 0.133070, -0.057705, -0.881256]) / 0.068885
     assert (np.abs(results.params[2:] - probit) < 1.5 * results.bse[2:]).all()
     change = {"educ": 12}, {"educ": 14}

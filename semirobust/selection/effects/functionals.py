@@ -1,44 +1,99 @@
-"""Weighted sums of the outcome's probability at given regressors, with their errors.
+"""Weighted sums of a probability at given regressors, with their errors.
 
 An effect is such a sum: +1 at the evaluation point and -1 at the baseline.
 """
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
+from semirobust.base.covariance import Covariance
 from semirobust.base.numerics import Floats
-from semirobust.selection.index.high_probability import LocalAverage, Neighbourhood
-from semirobust.selection.index.smoothing import FLOOR, kernel_sums, share_of_ones
-from semirobust.shared.whitening import Standardizer
+
+Points = Mapping[str, Floats]
+"""Rows of each design that a probability reads, by role."""
+
+# The designs that each probability reads.
+ROLES = {
+    "outcome": ("exog",),
+    "selection": ("exog_select",),
+    "conditional": ("exog", "exog_select"),
+    "joint": ("exog", "exog_select"),
+}
 
 # Effective rows near a point, and shares of the high-probability set that went
 # unselected, at which an estimate is refused and at which it is in doubt.
 FEWEST_ROWS, FEW_ROWS = 5.0, 20.0
 MOST_UNSELECTED, MANY_UNSELECTED = 0.25, 0.10
 
+# A central difference over this much of a probit's index is right to eight digits.
+_STEP = 1e-4
+
+
+class Support(NamedTuple):
+    """The probability at one point, and how much of the data is behind it."""
+
+    probability: float
+    n_effective: float
+    threshold: float | None = None
+    unselected: float = 0.0  # the share of the high-probability set
+
 
 class Sensitivity(NamedTuple):
-    """A sum, its gradient in the outcome's coefficients, and the smoother's part."""
+    """A sum, and how it moves with each thing that was estimated."""
 
     value: float
-    gradient: Floats
-    influence: Floats | None = None  # by row
-    neighbourhoods: tuple[Neighbourhood, ...] = ()
+    gradient: Floats  # in the parameters
+    influence: Floats | None = None  # by row, through a smoother
+    bias: Floats | None = None  # on independent standard normals, through a penalty
+    supports: tuple[Support, ...] = ()
 
 
-class OutcomeFunction(Protocol):
-    """A fitted P(outcome = 1 | regressors)."""
+class Probability(Protocol):
+    """A fitted probability, as a function of the regressors."""
 
-    def value(self, points: Floats, multipliers: Floats) -> float:
-        """Σ multiplier × probability over rows of the design matrix."""
+    def at(self, points: Points) -> Floats:
+        """Its value at each point."""
 
-    def sensitivity(self, points: Floats, multipliers: Floats) -> Sensitivity:
-        """The same sum, with what its standard error needs."""
+    def sensitivity(self, points: Points, multipliers: Floats) -> Sensitivity:
+        """Σ multiplier × probability, with what its standard error needs."""
 
 
-def obstacle(found: Neighbourhood) -> str | None:
+def covariance_of(
+    sums: Sequence[Sensitivity], covariance: Covariance, influence: Floats | None
+) -> Floats:
+    """The covariance of some sums, given the parameters' covariance and influence.
+
+    The parameters' scores have mean zero given the indices, so over independent rows
+    their error is uncorrelated with a smoother's. A sandwich does not assume that.
+    """
+    gradient = np.array([s.gradient for s in sums])
+    # A rho at its boundary has no standard error, and is taken as known.
+    known = np.isnan(np.diag(covariance.matrix))
+    used = ~known if known.sum() == 1 and len(known) > 1 and known[-1] else slice(None)
+    total = gradient[:, used] @ covariance.matrix[used][:, used] @ gradient[:, used].T
+    smoothed = [j for j, s in enumerate(sums) if s.influence is not None]
+    if influence is None or not smoothed:
+        return total
+    rows = np.zeros((len(influence), len(sums)))
+    for j in smoothed:
+        rows[:, j] = sums[j].influence
+    if covariance.kind in ("nonrobust", "bootstrap"):
+        total += covariance.of_influence(rows)
+    else:
+        total = covariance.of_influence(rows + influence @ gradient.T)
+    return total + bias_covariance(sums)
+
+
+def bias_covariance(sums: Sequence[Sensitivity]) -> Floats:
+    """What the penalty on a link adds to the mean squared error of some sums."""
+    width = max((len(s.bias) for s in sums if s.bias is not None), default=0)
+    loadings = np.array([np.zeros(width) if s.bias is None else s.bias for s in sums])
+    return loadings @ loadings.T
+
+
+def obstacle(found: Support) -> str | None:
     """Why the data do not identify the probability at a point, if they do not."""
     sparse = found.n_effective < FEWEST_ROWS
     if found.unselected > (MANY_UNSELECTED if sparse else MOST_UNSELECTED):
@@ -52,125 +107,50 @@ def obstacle(found: Neighbourhood) -> str | None:
     return None
 
 
-def doubts(neighbourhoods: tuple[Neighbourhood, ...]) -> list[str]:
+def doubts(supports: tuple[Support, ...]) -> list[str]:
     """Reasons to distrust an estimate that is not refused."""
-    if not neighbourhoods:
+    if not supports:
         return []
     found = []
-    if (share := max(n.unselected for n in neighbourhoods)) > MANY_UNSELECTED:
+    if (share := max(s.unselected for s in supports)) > MANY_UNSELECTED:
         found.append(
             f"{share:.0%} of the high-probability set is not selected, so a "
             "probability may be biased by about that much"
         )
-    if (count := min(n.n_effective for n in neighbourhoods)) < FEW_ROWS:
+    if (count := min(s.n_effective for s in supports)) < FEW_ROWS:
         found.append(f"a point rests on only {count:.0f} effective rows")
     return found
 
 
-class NormalOutcome(NamedTuple):
-    """The probit function."""
+class NormalProbability(NamedTuple):
+    """A probability that is a known function of the indices and of rho.
 
-    coefficients: Floats
-
-    def value(self, points: Floats, multipliers: Floats) -> float:
-        return multipliers @ special.ndtr(points @ self.coefficients)
-
-    def sensitivity(self, points: Floats, multipliers: Floats) -> Sensitivity:
-        density = np.exp(-0.5 * (points @ self.coefficients) ** 2) / np.sqrt(2 * np.pi)
-        gradient = (multipliers * density) @ points
-        return Sensitivity(self.value(points, multipliers), gradient)
-
-
-class KernelOutcome(NamedTuple):
-    """A local average on the outcome's index, at a few points."""
-
-    smoother: LocalAverage
-    standardizer: Standardizer
-    design: Floats  # whitened
-    coefficients: Floats
-
-    def value(self, points: Floats, multipliers: Floats) -> float:
-        at = self.standardizer(points) @ self.standardizer.direction(self.coefficients)
-        return float(multipliers @ [self.smoother.near(v).probability for v in at])
-
-    def sensitivity(self, points: Floats, multipliers: Floats) -> Sensitivity:
-        smoother, whitened = self.smoother, self.standardizer(points)
-        direction = self.standardizer.direction(self.coefficients)
-        found = tuple(smoother.near(v) for v in whitened @ direction)
-        gradient, influence = np.zeros(len(direction)), np.zeros(len(self.design))
-        for multiplier, point, near in zip(multipliers, whitened, found, strict=True):
-            if near.n_effective <= 1:
-                continue
-            residual = smoother.label[near.rows] - near.probability
-            residual /= np.sqrt(1 - 1 / near.n_effective)
-            # This shift gives the variance of Agresti and Coull, who add two successes
-            # and two failures. Without it the error vanishes at a probability of 1.
-            kept = near.n_effective / (near.n_effective + 4)
-            residual += (near.probability - 0.5) * np.sqrt(1 - kept**2)
-            influence[near.rows] += multiplier * near.weights * residual
-            # New coefficients move the point, and the rows near it as well.
-            lever = point - near.weights @ self.design[near.rows]
-            gradient += (
-                multiplier * smoother.slope(point @ direction, near.rows) * lever
-            )
-        value = float(multipliers @ [near.probability for near in found])
-        return Sensitivity(value, self._in_user_units(gradient), influence, found)
-
-    def _in_user_units(self, gradient: Floats) -> Floats:
-        """A gradient in the unit vector, as one in the coefficients."""
-        transform = self.standardizer.transform
-        whitened = np.linalg.solve(transform, self.coefficients)
-        length = np.linalg.norm(whitened)
-        tangent = gradient - whitened * (whitened @ gradient) / length**2
-        return np.linalg.solve(transform.T, tangent) / length
-
-
-class AveragedKernelOutcome(KernelOutcome):
-    """The same at a point for every row, where there is no selection.
-
-    Averaging removes the noise and leaves the smoothing bias, so the sum is
-    extrapolated from two bandwidths to a bandwidth of zero.
+    ``params`` are each role's ``coefficients``, and then rho.
     """
 
-    @property
-    def _bandwidths(self) -> list[tuple[float, float]]:
-        narrow = self.smoother.bandwidth
-        return [(2.0, narrow), (-1.0, np.sqrt(2) * narrow)]
+    predict: Callable[[Floats, Points], Floats]
+    params: Floats
+    coefficients: Mapping[str, Floats]
 
-    def _sum(self, direction: Floats, points: Floats, multipliers: Floats) -> float:
-        rows = self.design @ direction, self.smoother.label, self.smoother.weight
-        at = points @ direction
-        return sum(
-            sign * float(multipliers @ share_of_ones(kernel_sums(*rows, width, at)))
-            for sign, width in self._bandwidths
+    def at(self, points: Points) -> Floats:
+        return self.predict(self.params, points)
+
+    def sensitivity(self, points: Points, multipliers: Floats) -> Sensitivity:
+        # One difference in each index serves for all its coefficients.
+        parts = []
+        for role, coefficients in self.coefficients.items():
+            if role not in points:
+                parts.append(np.zeros(len(coefficients)))
+                continue
+            shift = _STEP * coefficients / (coefficients @ coefficients)
+            up, down = ({**points, role: points[role] + way} for way in (shift, -shift))
+            slope = (self.at(up) - self.at(down)) / (2 * _STEP)
+            parts.append((multipliers * slope) @ points[role])
+        step = np.zeros(len(self.params))
+        step[-1] = _STEP * (1 - self.params[-1] ** 2)
+        higher, lower = (
+            self.predict(self.params + way, points) for way in (step, -step)
         )
-
-    def value(self, points: Floats, multipliers: Floats) -> float:
-        direction = self.standardizer.direction(self.coefficients)
-        return self._sum(direction, self.standardizer(points), multipliers)
-
-    def sensitivity(self, points: Floats, multipliers: Floats) -> Sensitivity:
-        direction = self.standardizer.direction(self.coefficients)
-        whitened, gradient = self.standardizer(points), np.zeros(len(direction))
-        for j, step in enumerate(0.01 * np.eye(len(direction))):
-            up, down = (
-                self._sum(moved / np.linalg.norm(moved), whitened, multipliers)
-                for moved in (direction + step, direction - step)
-            )
-            gradient[j] = (up - down) / 0.02
-
-        rows = index, label, weight = (
-            self.smoother.index,
-            self.smoother.label,
-            self.smoother.weight,
-        )
-        at, leverage = whitened @ direction, np.zeros(len(index))
-        unlabelled = np.zeros(len(at), dtype=bool)
-        for sign, width in self._bandwidths:
-            total = kernel_sums(*rows, width, at).sum(axis=1) + 2 * FLOOR
-            back = kernel_sums(at, unlabelled, multipliers / total, width, index)
-            leverage += sign * back[:, 0]
-        fitted = share_of_ones(kernel_sums(*rows, self.smoother.bandwidth, index))
-        influence = weight * leverage * (label - fitted)
-        value = self._sum(direction, whitened, multipliers)
-        return Sensitivity(value, self._in_user_units(gradient), influence)
+        in_rho = multipliers @ (higher - lower) / (2 * step[-1])
+        value = float(multipliers @ self.at(points))
+        return Sensitivity(value, np.hstack([*parts, in_rho]))

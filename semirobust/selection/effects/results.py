@@ -1,47 +1,56 @@
-"""Marginal effects and the probability plot, the same for all three models."""
+"""Marginal effects, their bounds and the probability plot, for all three models."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
-from semirobust.base.covariance import TOLERATED_FAILURES
 from semirobust.base.exceptions import (
-    BootstrapWarning,
     ConvergenceWarning,
     IdentificationWarning,
+    InferenceWarning,
 )
 from semirobust.base.inference import MarginalEffects
-from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
-from semirobust.base.results import Results
 from semirobust.base.threads import limit_threads
 from semirobust.selection.effects import plots
-from semirobust.selection.effects.effect import MarginalEffect
-from semirobust.selection.effects.functionals import Sensitivity, doubts, obstacle
+from semirobust.selection.effects.effect import (
+    Bounded,
+    BoundedEffects,
+    EffectBounds,
+    MarginalEffect,
+)
+from semirobust.selection.effects.functionals import ROLES, doubts
+from semirobust.selection.effects.probabilities import Estimated, ProbabilityResults
 from semirobust.shared.points import Contrast, Variables, shown
 
+_EVENTS = {
+    "outcome": "P({y})",
+    "selection": "P({s})",
+    "conditional": "P({y} | {s})",
+    "joint": "P({y} and {s})",
+}
+# The quantiles of a number at which its probability is tried for identification.
+_TRIED = np.linspace(0.025, 0.975, 39)
 
-class _Estimated(NamedTuple):
-    contrast: Contrast
-    sum: Sensitivity
-    obstacle: str | None
 
-
-class BinaryResults(Results):
+class BinaryResults(ProbabilityResults):
     """The results of a model for a binary outcome."""
 
-    _row_attributes = ("fittedvalues",)
+    _plots_bounds: ClassVar[bool] = False
 
     def marginal_effect(
         self,
         baseline: Mapping[str, Any] | None = None,
         evaluation: Mapping[str, Any] | None = None,
+        *,
+        which: str = "outcome",
     ) -> MarginalEffect:
-        """The change in P(outcome = 1 | x), in the whole population, between points.
+        """The change in a probability between two points.
 
-        The points give values of the data's variables, and pass through the formula:
+        The points give values of the data's variables, and pass through the formulas:
         a change in ``age`` also moves ``I(age**2)``. The standard error includes the
         covariance of the two points and the error in the coefficients; after a
         bootstrap fit it comes from the same draws.
@@ -53,6 +62,10 @@ class BinaryResults(Results):
             if they are categorical or take two values.
         evaluation : dict
             The values that differ from the baseline.
+        which : {"outcome", "conditional", "selection", "joint"}
+            The probability: of the outcome in the whole population, of the outcome
+            among the selected, of selection, or of both. A variable that is in both
+            equations moves in both.
 
         Returns
         -------
@@ -64,30 +77,23 @@ class BinaryResults(Results):
         ------
         ValueError
             If the data do not identify the effect.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 2000, rng=0)
+        >>> results = sr.KleinSpady.from_formula("s ~ x2 + x3", data).fit()
+        >>> round(results.marginal_effect({"x2": 0, "x3": 1}, {"x2": 1}).effect, 1)
+        0.4
         """
-        variables = Variables(self.model._sample)
-        start = variables.typical | variables.check(
-            {} if baseline is None else baseline, "baseline"
-        )
-        end = start | variables.check(evaluation, "evaluation")
-        points, moved = variables.matrix([start, end]), []
-        for name, value in start.items():
-            if value != end[name]:
-                moved.append(f"{name}: {shown(value)} to {shown(end[name])}")
-        if not moved:
-            raise ValueError("evaluation is the same point as baseline.")
-        contrast = Contrast(", ".join(moved), points, np.array([-1.0, 1.0]))
-        report = self._effect_report()
-        (found,), cov = self._estimate_sums(lambda: [contrast], report)
+        contrast, report = self._between(which, baseline, evaluation)
+        (found,), cov = self._estimate_sums(which, [contrast], report)
         if found.obstacle:
-            raise ValueError(f"The data do not identify this effect: {found.obstacle}.")
-        near = found.sum.neighbourhoods
-        if reasons := doubts(near):
-            message = f"The effect is weakly identified: {'; '.join(reasons)}."
-            report.warn(IdentificationWarning, message)
-        held = [f"{k} = {shown(v)}" for k, v in start.items() if v == end[k]]
-        if held:
-            report.note(f"Held at {', '.join(held)}.")
+            cure = " Use effect_bounds()." * self._has_bounds(which)
+            raise ValueError(
+                f"The data do not identify this effect: {found.obstacle}.{cure}"
+            )
+        self._warn_of_effects(which, [found], report)
         effect = MarginalEffect(
             [contrast.name],
             np.array([found.sum.value]),
@@ -96,83 +102,138 @@ class BinaryResults(Results):
             report=report,
             df=self._df,
         )
-        self._describe(effect, found)
+        self._describe(effect, which, found)
         return effect
 
-    def _describe(self, effect: MarginalEffect, found: _Estimated) -> None:
-        near, report = found.sum.neighbourhoods, effect._report
-        levels = [n.probability for n in near]
-        if not near:
-            function = self.model._outcome_function(self.params)
-            levels = [function.value(found.contrast.points, row) for row in np.eye(2)]
-        counts = [n.n_effective for n in near] or [self._estimate.extras["n_selected"]]
-        cuts = tuple(float(n.threshold) for n in near if n.threshold is not None)
-        effect.probabilities = tuple(map(float, levels))
-        effect.n_effective = float(min(counts))
-        effect.thresholds, effect.threshold = cuts or None, min(cuts, default=None)
-        report.fact("Probability", " to ".join(f"{p:.3f}" for p in levels))
-        report.fact("Effective rows", ", ".join(f"{n:.0f}" for n in counts))
-        if cuts:
-            report.fact("Threshold", ", ".join(f"{cut:.3f}" for cut in cuts))
-            share = ", ".join(f"{n.unselected:.1%}" for n in near)
-            report.fact("Unselected in set", share)
+    def effect_bounds(
+        self,
+        baseline: Mapping[str, Any] | None = None,
+        evaluation: Mapping[str, Any] | None = None,
+        monotone: bool = False,
+    ) -> EffectBounds:
+        """Bounds on the change in P(outcome = 1 | x) in the whole population.
 
-    def get_margeff(self, at: str = "median") -> MarginalEffects:
-        """The effect of each variable on P(outcome = 1 | x), in the whole population.
-
-        A categorical or two-valued variable moves from its first level to each other
-        one. An effect that the data do not identify is NaN, with a warning.
+        They need nobody to be sure of selection: the unselected are allowed any
+        outcome. After HeckProbit they show how much of its effect rests on normality
+        beyond the selection probabilities that occur in the data.
 
         Parameters
         ----------
-        at : {"median", "overall"}
+        baseline, evaluation : dict
+            As for ``marginal_effect``.
+        monotone : bool
+            Assume that a higher index moves everybody's outcome the same way, as it
+            does in a probit or any other threshold model. The bounds are then about
+            half as wide, and have a sign.
+
+        Returns
+        -------
+        EffectBounds
+            With ``lower``, ``upper``, ``conf_int()`` and ``summary()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 2000, rng=0)
+        >>> results = sr.BinarySelection.from_formula(
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
+        ... ).fit()
+        >>> bounds = results.effect_bounds({"x1": 0, "x3": 0}, {"x1": 1}, monotone=True)
+        >>> low, high = bounds.conf_int()
+        >>> bool(0 < low < data.attrs["effect"] < high)
+        True
+        """
+        check_choice("monotone", monotone, (False, True))
+        if not self._selects:
+            raise ValueError(
+                "Without selection an effect needs no bounds. Use marginal_effect()."
+            )
+        contrast, report = self._between("outcome", baseline, evaluation)
+        report.fact("Monotone", str(monotone))
+        found = self._bounded(contrast)[monotone]
+        self._warn_of_fit(report)
+        return EffectBounds(contrast.name, found, monotone, report)
+
+    def get_margeff(
+        self, at: str = "median", *, dummy: bool = True, which: str = "outcome"
+    ) -> MarginalEffects:
+        """The effect of each variable on a probability.
+
+        An effect that the data do not identify is NaN, with a warning. One on the
+        outcome of BinarySelection then has bounds in its place.
+
+        Parameters
+        ----------
+        at : {"median", "mean", "overall"}
             With "median", a number moves from its lower to its upper quartile, and
             the change is divided by that distance; the other variables stay at their
-            median or mode. "overall" averages derivatives and discrete changes over
-            the rows. BinarySelection does not offer it.
+            median or mode. "mean" takes derivatives at the means, with categories at
+            their shares. "overall" averages derivatives over all the rows; the
+            "outcome" of BinarySelection does not offer it.
+        dummy : bool
+            Move a categorical or two-valued variable from its first level to each
+            other one. If False, take the derivative in its dummy, which is
+            statsmodels' default.
+        which : {"outcome", "conditional", "selection", "joint"}
+            As for ``marginal_effect``.
 
         Returns
         -------
         MarginalEffects
             With ``summary()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 2000, rng=0)
+        >>> results = sr.HeckProbit.from_formula(
+        ...     "y ~ x1", data, selection="s ~ x2 + x3"
+        ... ).fit()
+        >>> results.get_margeff("overall", which="joint").names
+        ['x1', 'x2', 'x3[1]']
         """
-        check_choice("at", at, ("median", "overall"))
-        variables, report = Variables(self.model._sample), self._effect_report()
-        contrasts = variables.at_median if at == "median" else variables.overall
-        found, cov = self._estimate_sums(contrasts, report, at == "overall")
+        variables, report = self._variables(which), self._effect_report(which)
+        contrasts = variables.contrasts(at, dummy)
         report.fact("At", at)
-        near = [n for f in found if not f.obstacle for n in f.sum.neighbourhoods]
+        found, cov = self._estimate_sums(which, contrasts, report, at == "overall")
+        near = [s for f in found if not f.obstacle for s in f.sum.supports]
         if near:
             report.fact(
-                "Least effective rows", f"{min(n.n_effective for n in near):.0f}"
+                "Least effective rows", f"{min(s.n_effective for s in near):.0f}"
             )
-        if cuts := [n.threshold for n in near if n.threshold is not None]:
+        if cuts := [s.threshold for s in near if s.threshold is not None]:
             report.fact("Least threshold", f"{min(cuts):.3f}")
         if remarks := [f.contrast.remark for f in found if f.contrast.remark]:
             report.note(f"Changes: {'; '.join(remarks)}.")
-        troubles: dict[str, list[str]] = {}
-        for f in found:
-            if f.obstacle:
-                text = f"not identified, and shown as nan: {f.obstacle}"
-            elif reasons := doubts(f.sum.neighbourhoods):
-                text = f"weakly identified: {'; '.join(reasons)}"
-            else:
-                continue
-            troubles.setdefault(text, []).append(f.contrast.name)
-        for text, names in troubles.items():
-            message = f"The effect of {quoted(names)} is {text}."
-            report.warn(IdentificationWarning, message)
-        return MarginalEffects(
-            [f.contrast.name for f in found],
-            np.array([np.nan if f.obstacle else f.sum.value for f in found]),
-            cov,
-            title="Marginal Effects",
-            report=report,
-            df=self._df,
+        if left_out := int((~variables.rows).sum()):
+            report.note(f"{left_out} rows lack a regressor, and count in no average.")
+        self._warn_of_effects(which, found, report)
+        names = [f.contrast.name for f in found]
+        effects = np.array([np.nan if f.obstacle else f.sum.value for f in found])
+        common: dict[str, Any] = {
+            "title": "Marginal Effects",
+            "report": report,
+            "df": self._df,
+        }
+        refused = [f.contrast for f in found if f.obstacle]
+        if not (refused and self._has_bounds(which)):
+            return MarginalEffects(names, effects, cov, **common)
+        self._note_identified_values(variables, refused, report)
+        pairs = {c.name: self._bounded(c) for c in refused if not c.is_derivative}
+        if not pairs:
+            return MarginalEffects(names, effects, cov, **common)
+        general, monotone = ({n: pair[j] for n, pair in pairs.items()} for j in (0, 1))
+        return BoundedEffects(
+            names, effects, cov, general=general, monotone=monotone, **common
         )
 
     def plot_probability(
-        self, variable: str | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        variable: str | None = None,
+        *,
+        alpha: float = 0.05,
+        bounds: bool | None = None,
+        ax: Any = None,
     ) -> Any:
         """Plot P(outcome = 1 | x) with a pointwise band, where it is identified.
 
@@ -183,92 +244,189 @@ class BinaryResults(Results):
             mode. The default is the outcome's index.
         alpha : float
             One minus the coverage of the band.
+        bounds : bool, optional
+            Shade the bounds of ``predict(which="lower")`` and ``"upper"``. By default
+            they are drawn for BinarySelection.
         ax : Axes, optional
             Where to draw. Give two fits the same axes to compare them.
 
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
+        >>> results = sr.KleinSpady.from_formula("s ~ x2 + x3", data).fit()
+        >>> figure = results.plot_probability("x2")
         """
-        positions, points = plots.path(self, variable)
-        contrasts = [Contrast("", point[None], np.ones(1)) for point in points]
-        found, cov = self._estimate_sums(lambda: contrasts, Report())
-        reasons = [f.obstacle for f in found]
-        if all(reasons):
-            reason = reasons[len(reasons) // 2]
+        check_choice(
+            "bounds", bounds, (None, False, True) if self._selects else (None, False)
+        )
+        model, shaded = self.model, self._plots_bounds if bounds is None else bounds
+        along = plots.path(model._sample, model._coefficients(self.params)[0], variable)
+        contrasts = [Contrast("", point[None], np.ones(1)) for point in along.exog]
+        found, cov = self._estimate_sums("outcome", contrasts, Report())
+        if all(f.obstacle for f in found) and not shaded:
+            reason = found[len(found) // 2].obstacle
             raise ValueError(f"The data do not identify the probability: {reason}.")
         values = np.array([np.nan if f.obstacle else f.sum.value for f in found])
         curve = MarginalEffects([], values, cov, title="", report=Report(), df=self._df)
-        band = curve.conf_int(alpha).clip(0, 1)
-        return plots.probability(self, variable, positions, values, band, alpha, ax)
+        with limit_threads(None):
+            limits = self._bounds(along.exog) if shaded else None
+        return plots.probability(
+            along,
+            values,
+            curve.conf_int(alpha).clip(0, 1),
+            limits,
+            label=f"{type(model).__name__}, {100 * (1 - alpha):g}% band",
+            outcome=model.endog_names,
+            ax=ax,
+        )
 
-    def _effect_report(self) -> Report:
-        report = Report()
-        report.fact("Dep. Variable", self.model.endog_names)
+    def _has_bounds(self, which: str) -> bool:
+        return self._selects and which == "outcome"
+
+    def _variables(self, which: str) -> Variables:
+        check_choice("which", which, ROLES if self._selects else ("outcome",))
+        return Variables(self.model._sample, ROLES[which])
+
+    def _effect_report(self, which: str) -> Report:
+        report, names = Report(), self.model._sample.response_names
+        report.fact(
+            "Dep. Variable", names["selection" if which == "selection" else "endog"]
+        )
+        if which != "outcome":
+            event = _EVENTS[which].format(y=names["endog"], s=names["selection"])
+            report.fact("Effect on", event)
         report.fact("Model", type(self.model).__name__)
         report.fact("Covariance Type", self.cov_type)
-        if not self.converged:
-            report.warn(ConvergenceWarning, "The fit behind this did not converge.")
         return report
 
-    def _estimate_sums(
+    def _between(
         self,
-        contrasts: Callable[[], Iterable[Contrast]],
-        report: Report,
-        averaged: bool = False,
-    ) -> tuple[list[_Estimated], Floats]:
-        """Each contrast, and their covariance: NaN where there is an obstacle."""
-        with limit_threads(None):
-            function = self.model._outcome_function(self.params, averaged=averaged)
-            found = []
-            for contrast in contrasts():
-                total = function.sensitivity(contrast.points, contrast.multipliers)
-                reasons = filter(None, map(obstacle, total.neighbourhoods))
-                if averaged and self._covariance.draws is None:  # free the memory
-                    contrast = contrast._replace(points=np.empty((0, 0)))
-                found.append(_Estimated(contrast, total, next(reasons, None)))
-            usable = [j for j, f in enumerate(found) if not f.obstacle]
-            cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
-            if chosen and self._covariance.draws is not None:
-                cov[np.ix_(usable, usable)] = self._replay(chosen, report, averaged)
-            elif chosen:
-                cov[np.ix_(usable, usable)] = self._delta([f.sum for f in chosen])
-        return found, cov
+        which: str,
+        baseline: Mapping[str, Any] | None,
+        evaluation: Mapping[str, Any] | None,
+    ) -> tuple[Contrast, Report]:
+        """The change between a user's two points, and a report that describes it."""
+        variables, report = self._variables(which), self._effect_report(which)
+        given = variables.check({} if baseline is None else baseline, "baseline")
+        start = variables.typical | given
+        end = start | variables.check(evaluation, "evaluation")
+        moved = [
+            f"{k}: {shown(v)} to {shown(end[k])}"
+            for k, v in start.items()
+            if v != end[k]
+        ]
+        if not moved:
+            raise ValueError("evaluation is the same point as baseline.")
+        if held := [f"{k} = {shown(v)}" for k, v in start.items() if v == end[k]]:
+            report.note(f"Held at {', '.join(held)}.")
+        points = variables.matrix([start, end])
+        return Contrast(", ".join(moved), points, np.array([-1.0, 1.0])), report
 
-    def _delta(self, sums: list[Sensitivity]) -> Floats:
-        gradient = np.array([self.model._in_params(s.gradient) for s in sums])
-        used = gradient.any(axis=0)  # rho may have no standard error, and needs none
-        cov = self._covariance.matrix[np.ix_(used, used)]
-        through_params = gradient[:, used] @ cov @ gradient[:, used].T
-        if sums[0].influence is None or np.isnan(through_params).any():
-            return through_params
-        influence = self._row_values("influence") @ gradient.T
-        if (
-            self.cov_type == "nonrobust"
-        ):  # keep the correlations, but match its variance
-            size = np.linalg.norm(influence, axis=0)
-            wanted = np.sqrt(np.diag(through_params).clip(0))
-            influence *= wanted / np.where(size, size, 1)
-        influence += np.array([s.influence for s in sums]).T
-        return self._covariance.of_influence(influence)
-
-    def _replay(
-        self, found: list[_Estimated], report: Report, averaged: bool
-    ) -> Floats:
-        draws, rows = self._covariance.draws, []
-        assert draws is not None
-        for counts, params in draws.replay():
-            function = self.model._outcome_function(params, counts, averaged)
-            contrasts = (f.contrast for f in found)
-            rows.append([function.value(c.points, c.multipliers) for c in contrasts])
-        values = np.reshape(rows, (-1, len(found)))
-        values = values[np.isfinite(values).all(axis=1)]
-        failed = draws.reps - len(values)
-        report.fact("Bootstrap draws", f"{draws.reps} ({failed} failed)")
-        if failed > TOLERATED_FAILURES * draws.reps:
-            report.warn(
-                BootstrapWarning,
-                f"{failed} of {draws.reps} bootstrap draws gave no estimate and were "
-                "left out, so the standard errors may be too small.",
+    def _describe(self, effect: MarginalEffect, which: str, found: Estimated) -> None:
+        near, report = found.sum.supports, effect._report
+        levels = [s.probability for s in near]
+        if not near:
+            points = self._points(which, found.contrast.points)
+            levels = self._probability(which).at(points).tolist()
+        counts = [s.n_effective for s in near] or [self._estimate.extras["n_selected"]]
+        cuts = tuple(float(s.threshold) for s in near if s.threshold is not None)
+        effect.probabilities = tuple(map(float, levels))
+        effect.n_effective = float(min(counts))
+        effect.thresholds, effect.threshold = cuts or None, min(cuts, default=None)
+        report.fact("Probability", " to ".join(f"{p:.3f}" for p in levels))
+        report.fact("Effective rows", ", ".join(f"{n:.0f}" for n in counts))
+        if cuts:
+            report.fact("Threshold", ", ".join(f"{cut:.3f}" for cut in cuts))
+            report.fact(
+                "Unselected in set", ", ".join(f"{s.unselected:.1%}" for s in near)
             )
-        return self._covariance.of_draws(values)
+
+    def _bounded(self, contrast: Contrast) -> tuple[Bounded, Bounded]:
+        """Bounds on a change between two points: general, and if monotone."""
+        exog, per_unit = contrast.points, float(contrast.multipliers[1])
+        with limit_threads(None):
+            anchored, covariance = self._anchored, self._covariance_of
+            general = anchored.change(exog, covariance, self._identified(exog))
+            monotone = anchored.monotone_change(exog, covariance, general)
+        return (
+            Bounded(general.times(per_unit), per_unit, self._df),
+            Bounded(monotone.times(per_unit), per_unit, self._df),
+        )
+
+    def _note_identified_values(
+        self, variables: Variables, refused: list[Contrast], report: Report
+    ) -> None:
+        """Say between which values of each variable a change is identified."""
+        found = []
+        for name in dict.fromkeys(contrast.variable for contrast in refused):
+            values = levels = variables.levels[name]
+            if values is None:
+                column = variables.frame[name].to_numpy(dtype=float)
+                values = np.unique(
+                    np.quantile(column, _TRIED, method="nearest")
+                ).tolist()
+            with limit_threads(None):
+                held = self._identified(variables.matrix([{name: v} for v in values]))
+            pairs = zip(values, ~np.isnan(held), strict=True)
+            groups = itertools.groupby(pairs, key=lambda pair: pair[1])
+            runs = [[shown(v) for v, _ in run] for known, run in groups if known]
+            if sum(map(len, runs)) < 2:
+                continue
+            if levels is None:
+                spans = (
+                    f"{run[0]} to {run[-1]}" if run[1:] else run[0] for run in runs
+                )
+                found.append(f"{name} in {' and '.join(spans)}")
+            else:
+                found.append(f"{name} in {', '.join(itertools.chain(*runs))}")
+        where = f"for {'; '.join(found)}" if found else "between no two values of these"
+        report.note(
+            "With the other variables at their median or mode, marginal_effect() is "
+            f"identified {where}."
+        )
+
+    def _contradicts(self, which: str, found: Estimated) -> bool:
+        """Whether an effect's sign is not the one that the summary implies."""
+        return False
+
+    def _warn_of_fit(self, report: Report) -> None:
+        if not self.converged:
+            report.warn(ConvergenceWarning, "The fit behind this did not converge.")
+        elif reasons := self._estimate.extras.get("doubts"):
+            report.warn(
+                InferenceWarning,
+                f"The standard errors cannot be trusted: {'; '.join(reasons)}.",
+            )
+
+    def _warn_of_effects(
+        self, which: str, found: list[Estimated], report: Report
+    ) -> None:
+        self._warn_of_fit(report)
+        troubles: dict[str, list[str]] = {}
+        for f in found:
+            texts = []
+            if f.obstacle:
+                instead = "shown as nan"
+                if self._has_bounds(which) and f.contrast.is_derivative:
+                    instead += " (a derivative has no bounds; the defaults give some)"
+                elif self._has_bounds(which):
+                    instead = "has bounds in its place"
+                texts.append(f"is not identified, and {instead}: {f.obstacle}")
+            elif reasons := doubts(f.sum.supports):
+                texts.append(f"is weakly identified: {'; '.join(reasons)}")
+            if not f.obstacle and self._contradicts(which, f):
+                cure = " Compare effect_bounds(monotone=True)" * self._has_bounds(which)
+                texts.append(
+                    "has the sign opposite to the one that the summary implies: there "
+                    "the estimated probability runs against its trend in the index, by "
+                    f"chance or because it is not monotone{cure and '.'}{cure}"
+                )
+            for text in texts:
+                troubles.setdefault(text, []).append(f.contrast.name)
+        for text, names in troubles.items():
+            report.warn(IdentificationWarning, f"The effect of {quoted(names)} {text}.")

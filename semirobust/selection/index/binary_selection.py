@@ -7,7 +7,9 @@ from semirobust.base.data.reading import read_sample
 from semirobust.base.options import quoted
 from semirobust.selection.equations import roles
 from semirobust.selection.index.model import REGRESSOR_LIMIT, IndexModel, check_tuning
+from semirobust.selection.index.normalization import AUTOMATIC
 from semirobust.selection.index.results import BinarySelectionResults
+from semirobust.selection.index.search import DEFAULT_STARTS
 
 
 class BinarySelection(IndexModel):
@@ -20,8 +22,8 @@ class BinarySelection(IndexModel):
     with :math:`y` seen where :math:`s = 1`. The function :math:`g` and the joint
     distribution of the errors are unknown, so each index is identified up to location
     and scale: it has no intercept, and one coefficient is fixed at 1. The rest maximise
-    a trimmed kernel quasi-likelihood in two bias-corrected stages. Time is linear in
-    the number of rows.
+    a trimmed kernel quasi-likelihood in two stages, and are then corrected for the
+    kernels' bias. Time is linear in the number of rows.
 
     Parameters
     ----------
@@ -33,13 +35,14 @@ class BinarySelection(IndexModel):
         The binary mark of the selected rows.
     exog_select : array_like
         The regressors of selection. One that is continuous should not be in ``exog``.
-    normalize : (str, str), optional
+    normalize : (str, str) or "auto", optional
         The regressor whose coefficient is 1, in the outcome and in the selection
-        equation. None stands for the first with at least 10 distinct values.
-    bandwidth_scale : float, optional
+        equation. None stands for the first with at least 10 distinct values, and
+        "auto" for the one of those whose coefficient is best determined.
+    bandwidth_scale : float or (float, float), optional
         Multiplies the quasi-likelihood's bandwidths, which are powers of N times an
-        index's standard deviation. By default it is between 0.8 and 1.5 in each
-        equation, and smaller the steeper a pilot probit is.
+        index's standard deviation; a pair is for the outcome and for selection. By
+        default each is between 0.8 and 1.5, and smaller the steeper a pilot probit is.
     elongation : float, optional
         Multiplies the bandwidths of the outcome's kernel along the selection index.
         By default it is between 1 and 1.25, and larger the less the two indices are
@@ -49,9 +52,14 @@ class BinarySelection(IndexModel):
         quasi-likelihood. They steady it where one outcome is rare.
     effect_bandwidth_scale : float
         Multiplies the bandwidth of marginal effects, :math:`N^{-0.2-3\varepsilon}`.
-    correction : {"paper", "extrapolate"}
-        The bias correction uses probabilities at a narrower bandwidth, or
-        extrapolates them from the two bandwidths to zero.
+    correction : {"orthogonal", "paper", "extrapolate"}
+        "orthogonal" ends with steps on a score that the links' errors do not move, for
+        which each link is a probit on a penalised series. "paper" stops at the paper's
+        correction, which uses kernel probabilities at a narrower bandwidth.
+        "extrapolate" takes those from the two bandwidths to zero.
+    starts : int
+        The searches for the highest maximum. The first starts from pilot probits; the
+        others are the same on every run.
     decorrelate : bool
         Give the two-dimensional kernel the correlation of the indices.
     trim : float
@@ -61,15 +69,18 @@ class BinarySelection(IndexModel):
         The quantile of the densities that sets their adjustment in the tails.
     epsilon : float
         The :math:`\varepsilon` in the bandwidths' rates.
+    weights : array_like or str, optional
+        Sampling weights.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
 
     Notes
     -----
-    The default covariance, "nonrobust", is the inverse Hessian. ``predict`` takes
-    ``which``: "outcome" (the default) is P(y = 1 | x) in the whole population,
-    "selection" P(s = 1 | z), "conditional" P(y = 1 | s = 1, x, z), and "joint" the
-    product of the last two; "index" and "selection_index" are the indices.
+    The default covariance, "nonrobust", is the inverse information; with weights it is
+    the sandwich. ``predict`` takes ``which``: "outcome" (the default) is P(y = 1 | x)
+    in the whole population, and "lower" and "upper" are bounds on it; "selection" is
+    P(s = 1 | z), "conditional" P(y = 1 | s = 1, x, z), and "joint" the product of those
+    two; "index" and "selection_index" are the indices.
 
     References
     ----------
@@ -96,8 +107,6 @@ class BinarySelection(IndexModel):
     _title = "Semiparametric Binary Selection Results"
     _results_class = BinarySelectionResults
     _predictors = ("exog", "exog_select")
-    _table_names = ("outcome", "selection", "conditional")
-    _predictions = (*_table_names, "joint", "index", "selection_index")
 
     def __init__(
         self,
@@ -106,29 +115,34 @@ class BinarySelection(IndexModel):
         selection: Any = None,
         exog_select: Any = None,
         *,
-        normalize: Sequence[str | None] | None = None,
-        bandwidth_scale: float | None = None,
+        normalize: Sequence[str | None] | str | None = None,
+        bandwidth_scale: float | Sequence[float] | None = None,
         elongation: float | None = None,
         pseudo_count: float = 1.0,
         effect_bandwidth_scale: float = 1.5,
-        correction: str = "paper",
+        correction: str = "orthogonal",
+        starts: int = DEFAULT_STARTS,
         decorrelate: bool = False,
         trim: float = 0.01,
         density_quantile: float = 0.01,
         epsilon: float = 0.01,
+        weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        normalize = (None, None) if normalize is None else normalize
+        if normalize is None or (isinstance(normalize, str) and normalize == AUTOMATIC):
+            normalize = (normalize, normalize)
         if not isinstance(normalize, tuple | list) or len(normalize) != 2:
             raise ValueError(
-                "normalize must be a pair: a regressor of the outcome equation and one "
-                f"of the selection equation, or None for either; got {normalize!r}."
+                "normalize must be a pair, or 'auto': a regressor of the outcome "
+                "equation and one of the selection equation, or None or 'auto' for "
+                f"either; got {normalize!r}."
             )
         tuning = check_tuning(
             bandwidth_scale=bandwidth_scale,
             pseudo_count=pseudo_count,
             effect_bandwidth_scale=effect_bandwidth_scale,
             correction=correction,
+            starts=starts,
             decorrelate=decorrelate,
             elongation=elongation,
             trim=trim,
@@ -137,14 +151,16 @@ class BinarySelection(IndexModel):
         )
         sources = endog, exog, selection, exog_select
         parts = roles(*sources, intercept=False, limit=REGRESSOR_LIMIT)
-        sample = read_sample(parts, missing=missing)
+        sample = read_sample(parts, missing=missing, weights=weights)
         super().__init__(sample, list(normalize), **tuning)
-        _ = self._piloted  # refuses bad data now, not at fit
+
+    def _check_exclusion(self) -> None:
         excluded = self._excluded
         if excluded is not None and not excluded.any():
+            names = self._sample.designs["exog_select"].names
             raise ValueError(
                 "There is no exclusion restriction: every regressor of the selection "
-                f"equation ({quoted(sample.designs['exog_select'].names)}) is also in "
+                f"equation ({quoted(names)}) is also in "
                 "the outcome equation. Add a continuous one that only affects "
                 "selection."
             )

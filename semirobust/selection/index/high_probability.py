@@ -7,24 +7,26 @@ import numpy as np
 from scipy import optimize, special
 
 from semirobust.base.numerics import Bools, Floats, Ints
-from semirobust.selection.index.smoothing import (
+from semirobust.selection.effects.functionals import Support
+from semirobust.selection.smoothing import (
     kernel_sums,
     twicing_kernel,
     twicing_sums,
 )
 
 _RAMP = 0.01  # b of D3
+# With less kernel mass than this near a point, its weights are rounding errors.
+_NO_MASS = 1e-6
+# The search for D4's exponent brackets a root between this many values.
+_EXPONENTS = 17
 
 
 class Neighbourhood(NamedTuple):
     """The weights on the rows that estimate the probability at one index value."""
 
-    probability: float
+    support: Support
     rows: Ints
-    weights: Floats  # of all the copies of each row; they sum to one
-    n_effective: float
-    threshold: float | None = None
-    unselected: float = 0.0  # the share of the high-probability set
+    weights: Floats  # they sum to one
 
 
 def ramp(x: Floats) -> Floats:
@@ -42,31 +44,24 @@ class LocalAverage:
         self.index, self.label, self.weight = index, label, weight
         self.bandwidth = bandwidth
 
-    def near(self, point: float) -> Neighbourhood:
-        """The estimate at one point."""
+    def near(self, point: float, centre: float | None = None) -> Neighbourhood:
+        """The estimate at one point; ``centre`` matters only under selection."""
         return self._average(point, np.arange(len(self.index)), 1.0)
 
     def _average(
         self, point: float, rows: Ints, member: Floats | float
     ) -> Neighbourhood:
         kernel = np.exp(-0.5 * ((self.index[rows] - point) / self.bandwidth) ** 2)
-        copies = self.weight[rows]
         # Far from every row the weights can be even and yet mean nothing, so their
         # effective number is capped by their mass, as it is for evenly spread rows.
-        if (mass := 2 * copies @ (kernel * (member > 0))) < 1e-6:
-            return Neighbourhood(np.nan, rows[:0], kernel[:0], 0.0)
-        kernel *= member
-        kernel /= copies @ kernel
-        weights, count = copies * kernel, min(1 / (copies @ kernel**2), mass)
-        return Neighbourhood(float(weights @ self.label[rows]), rows, weights, count)
-
-    def slope(self, point: float, rows: Ints) -> float:
-        """The probability's derivative, from a local line."""
-        gap = self.index[rows] - point
-        kernel = self.weight[rows] * np.exp(-0.5 * (gap / self.bandwidth) ** 2)
-        gap -= kernel @ gap / kernel.sum()
-        spread = kernel @ gap**2 + 1e-3 * self.bandwidth**2
-        return float((kernel * gap) @ self.label[rows] / spread)
+        mass = 2 * float(np.sum(kernel * (member > 0)))
+        if mass < _NO_MASS:
+            return Neighbourhood(Support(np.nan, 0.0), rows[:0], kernel[:0])
+        weights = self.weight[rows] * kernel * member
+        weights /= weights.sum()
+        count = min(1 / float(weights @ weights), mass)
+        support = Support(float(weights @ self.label[rows]), count)
+        return Neighbourhood(support, rows, weights)
 
 
 class HighProbabilitySet(LocalAverage):
@@ -128,7 +123,7 @@ class HighProbabilitySet(LocalAverage):
         """The â of D4, at which squared bias is just below variance."""
         kernel = self._weight * twicing_kernel((self._index - point) / self.wide)
         sums = kernel, np.append(0, np.cumsum(kernel * self._damping**2)), kernel.sum()
-        grid = np.linspace(self.epsilon / 2, 0.4 - self.epsilon, 17)
+        grid = np.linspace(self.epsilon / 2, 0.4 - self.epsilon, _EXPONENTS)
         if sums[-1] <= 1:  # no neighbours: the condition means nothing
             return grid[-1]
         if self._excess(grid[0], *sums) <= 0:
@@ -139,9 +134,9 @@ class HighProbabilitySet(LocalAverage):
                 return optimize.brentq(self._excess, low, high, sums, xtol=1e-10)
         return grid[-1]
 
-    def near(self, point: float) -> Neighbourhood:
-        """The estimate of D1 at one point."""
-        cut = self.exponent(point) * np.log(self.nobs)
+    def near(self, point: float, centre: float | None = None) -> Neighbourhood:
+        """The estimate of D1 at one point, over the set for it or for ``centre``."""
+        cut = self.exponent(point if centre is None else centre) * np.log(self.nobs)
         start, end, edge = self._edge(cut)
         rows, member = self.order[:end], np.append(self._damping[:start], edge)
         chosen, mass = self.selected[rows], self._weight[:end] * member
@@ -149,4 +144,7 @@ class HighProbabilitySet(LocalAverage):
         if mass.any():
             unselected = mass @ self._unselected[rows] / mass.sum()
         found = self._average(point, rows[chosen], member[chosen])
-        return found._replace(threshold=-np.expm1(-cut), unselected=unselected)
+        support = found.support._replace(
+            threshold=-np.expm1(-cut), unselected=unselected
+        )
+        return found._replace(support=support)

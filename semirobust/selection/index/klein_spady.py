@@ -6,6 +6,7 @@ from semirobust.base.data.reading import read_sample
 from semirobust.selection.equations import roles
 from semirobust.selection.index.model import REGRESSOR_LIMIT, IndexModel, check_tuning
 from semirobust.selection.index.results import KleinSpadyResults
+from semirobust.selection.index.search import DEFAULT_STARTS
 
 
 class KleinSpady(IndexModel):
@@ -23,20 +24,24 @@ class KleinSpady(IndexModel):
         The regressors. A constant is left out.
     normalize : str, optional
         The regressor whose coefficient is 1. The default is the first with at least
-        10 distinct values.
+        10 distinct values; "auto" is the one of those that is best determined.
     bandwidth_scale, effect_bandwidth_scale, trim, density_quantile, epsilon : float
         As in :class:`BinarySelection`.
     pseudo_count : float
         As in :class:`BinarySelection`.
-    correction : {"paper", "extrapolate"}
+    correction : {"orthogonal", "paper", "extrapolate"}
         As in :class:`BinarySelection`.
+    starts : int
+        As in :class:`BinarySelection`.
+    weights : array_like or str, optional
+        Sampling weights.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
 
     Notes
     -----
-    The default covariance, "nonrobust", is the inverse Hessian. ``predict`` takes
-    ``which="outcome"`` (the default) or ``"index"``.
+    The default covariance, "nonrobust", is the inverse information; with weights it is
+    the sandwich. ``predict`` takes ``which="outcome"`` (the default) or ``"index"``.
 
     References
     ----------
@@ -54,8 +59,6 @@ class KleinSpady(IndexModel):
 
     _title = "Klein-Spady Results"
     _results_class = KleinSpadyResults
-    _table_names = ("outcome",)
-    _predictions = ("outcome", "index")
 
     def __init__(
         self,
@@ -66,10 +69,12 @@ class KleinSpady(IndexModel):
         bandwidth_scale: float | None = None,
         pseudo_count: float = 1.0,
         effect_bandwidth_scale: float = 1.5,
-        correction: str = "paper",
+        correction: str = "orthogonal",
+        starts: int = DEFAULT_STARTS,
         trim: float = 0.01,
         density_quantile: float = 0.01,
         epsilon: float = 0.01,
+        weights: Any = None,
         missing: str = "drop",
     ) -> None:
         tuning = check_tuning(
@@ -77,10 +82,11 @@ class KleinSpady(IndexModel):
             pseudo_count=pseudo_count,
             effect_bandwidth_scale=effect_bandwidth_scale,
             correction=correction,
+            starts=starts,
             trim=trim,
             density_quantile=density_quantile,
             epsilon=epsilon,
         )
         parts = roles(endog, exog, intercept=False, limit=REGRESSOR_LIMIT)
-        sample = read_sample(parts, missing=missing)
+        sample = read_sample(parts, missing=missing, weights=weights)
         super().__init__(sample, [normalize], **tuning)

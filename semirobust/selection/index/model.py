@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,21 +13,18 @@ from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats, Ints
-from semirobust.base.options import check_choice, check_number
+from semirobust.base.options import check_choice, check_integer, check_number
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
+from semirobust.base.threads import limit_threads
 from semirobust.selection import equations
-from semirobust.selection.effects.functionals import (
-    AveragedKernelOutcome,
-    KernelOutcome,
-    OutcomeFunction,
-)
-from semirobust.selection.index import curves, diagnostics, two_stage
-from semirobust.selection.index.high_probability import HighProbabilitySet, LocalAverage
+from semirobust.selection.effects.bounds import Anchored, read_bounds
+from semirobust.selection.index import diagnostics, fitted, two_stage
 from semirobust.selection.index.normalization import (
     Normalization,
     choose_normalizer,
     refit,
+    strengths,
 )
 from semirobust.selection.index.pilot import (
     Pilot,
@@ -36,6 +32,7 @@ from semirobust.selection.index.pilot import (
     pilot_probits,
     starting_directions,
 )
+from semirobust.selection.index.search import Fit, fit_indices
 from semirobust.selection.index.two_stage import Equation, Prepared, Tuning
 
 # A second stage costs time in the square of the regressors.
@@ -44,61 +41,89 @@ REGRESSOR_LIMIT = ColumnLimit(
     "{count} regressors are past the limit of 200. Merge categories, or use HeckProbit "
     "or statsmodels' Probit.",
 )
+# With fewer rows, beyond two for each regressor, a kernel has no neighbours to average.
 _LEAST_ROWS = 30
+# Each tuning option's limits, and which of them are allowed.
+_RANGES = {
+    "bandwidth_scale": (0.1, 10, "[]"),
+    "elongation": (0.1, 10, "[]"),
+    "pseudo_count": (1e-3, 10, "[]"),
+    "effect_bandwidth_scale": (0.1, 10, "[]"),
+    "epsilon": (0, 0.1, "(]"),
+    "trim": (0, 0.25, "[]"),
+    "density_quantile": (0, 0.5, "[)"),
+}
 # The options that the pilot probits set, unless they are given.
 _PILOTED = ("bandwidth_scale", "elongation")
 
 
 def check_tuning(**options: Any) -> dict[str, Any]:
     """The constructor's tuning options, checked."""
-    check_choice("correction", options["correction"], ("paper", "extrapolate"))
+    check_choice(
+        "correction", options["correction"], ("orthogonal", "paper", "extrapolate")
+    )
     check_choice("decorrelate", options.get("decorrelate", False), (False, True))
-    for name, low, high, ends in [
-        ("bandwidth_scale", 0.1, 10, "[]"),
-        ("elongation", 0.1, 10, "[]"),
-        ("pseudo_count", 1e-3, 10, "[]"),
-        ("effect_bandwidth_scale", 0.1, 10, "[]"),
-        ("epsilon", 0, 0.1, "(]"),
-        ("trim", 0, 0.25, "[]"),
-        ("density_quantile", 0, 0.5, "[)"),
-    ]:
-        if name not in _PILOTED or options.get(name) is not None:
-            options[name] = check_number(name, options[name], low, high, ends)
+    options["starts"] = check_integer("starts", options["starts"], 1)
+    for name, limits in _RANGES.items():
+        value = options.get(name)
+        two_indices = "elongation" in options
+        if name == "bandwidth_scale" and two_indices and np.shape(value) == (2,):
+            options[name] = [check_number(name, v, *limits) for v in options[name]]
+        elif name not in _PILOTED or value is not None:
+            options[name] = check_number(name, value, *limits)
     return options
 
 
-class IndexModel(Model):
+class IndexModel(Model, fitted.IndexEstimator):
     """A binary outcome whose probability is an unknown function of linear indices."""
 
     _likelihood_label = "Quasi-Log-Likelihood"
-    _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0}
-    _table_names: tuple[str, ...]
-    _predictions: tuple[str, ...]
+    _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0, "starts": 1}
 
-    def __init__(self, sample: Sample, normalize: list[Any], **tuning: Any) -> None:
+    def __init__(
+        self, sample: Sample, normalize: list[str | None], **tuning: Any
+    ) -> None:
         count = sum(len(design.names) for design in sample.designs.values())
         if count > REGRESSOR_LIMIT.most:
             raise ValueError(REGRESSOR_LIMIT.message.format(count=count))
-        self._sample = sample
+        self._sample, self._options = sample, tuning
         equations.check_equations(sample, _LEAST_ROWS, absorbed=True)
-        parts = zip(sample.designs.items(), self._continuous, normalize, strict=True)
-        responses = [
-            sample.response_names[r] for r in ("endog", "selection")[: len(normalize)]
-        ]
-        names = [
-            choose_normalizer(design, continuous, name, response)
-            for ((_, design), continuous, name), response in zip(
-                parts, responses, strict=True
+        names = []
+        for j, (role, design) in enumerate(sample.designs.items()):
+            response = sample.response_names[equations.RESPONSES[role]]
+            names.append(
+                choose_normalizer(design, self._continuous[j], normalize[j], response)
             )
-        ]
         if count == len(names):
             raise ValueError(
                 "There is nothing to estimate: an index's only coefficient is fixed at "
                 "1. Add a regressor."
             )
-        super().__init__(sample, normalize=names, **tuning)
+        with limit_threads(None):
+            resolved = self._resolved_tuning()
+            self._check_exclusion()
+            names = [name or self._best_normalizer(j) for j, name in enumerate(names)]
+        super().__init__(sample, normalize=names, **tuning | resolved)
         self.df_model = count - len(names)
-        _ = self._one_sided
+
+    def _check_exclusion(self) -> None:
+        """Raise if the model needs an exclusion restriction and has none."""
+
+    def _resolved_tuning(self) -> dict[str, Any]:
+        """The values that the pilot probits gave the options left to them."""
+        tuning = self._data.tuning
+        if len(tuning.scales) == 1:
+            return {"bandwidth_scale": tuning.scales[0]}
+        return {
+            "bandwidth_scale": list(tuning.scales[::-1]),
+            "elongation": tuning.elongation,
+        }
+
+    def _best_normalizer(self, position: int) -> str:
+        """The continuous regressor whose coefficient is most standard errors from 0."""
+        strength = strengths(self._data, self._default_fit.solution)[position]
+        best = np.where(self._continuous[position], strength, -1).argmax()
+        return list(self._sample.designs.values())[position].names[best]
 
     @functools.cached_property
     def _one_sided(self) -> list[str]:
@@ -127,11 +152,13 @@ class IndexModel(Model):
 
     @functools.cached_property
     def _piloted(self) -> tuple[Prepared, list[Pilot]]:
-        sample, options = self._sample, self._options
+        sample, options, shrink = self._sample, self._options, bool(self._one_sided)
         fields = {field.name for field in dataclasses.fields(Tuning)} - {*_PILOTED}
         tuning = Tuning(**{name: options[name] for name in fields if name in options})
-        data = two_stage.prepare(self._arrays, np.ones(sample.nobs), tuning)
-        pilots = pilot_probits(data, shrink=bool(self._one_sided))
+        data = two_stage.prepare(
+            self._arrays, equations.row_weights(sample).copy(), tuning
+        )
+        pilots = pilot_probits(data, shrink)
         for role, scale, pilot in zip(
             sample.designs, data.standardizers, pilots[::-1], strict=True
         ):
@@ -141,8 +168,10 @@ class IndexModel(Model):
         given, elongation = (options.get(name) for name in _PILOTED)
         if given is None and elongation is None and len(pilots) == 2:
             elongation = pilot_elongation(data, pilots)
-        scales = tuple(given or pilot.bandwidth_scale for pilot in pilots)
-        return data.with_kernels(scales, elongation or 1.0), pilots
+        scales = [pilot.bandwidth_scale for pilot in pilots]
+        if given is not None:  # the user's order has the outcome first
+            scales = np.broadcast_to(given, len(pilots))[::-1].tolist()
+        return data.with_kernels(tuple(scales), elongation or 1.0), pilots
 
     @property
     def _data(self) -> Prepared:
@@ -155,9 +184,9 @@ class IndexModel(Model):
         return outside_span(self._sample["exog"], self._sample["exog_select"])
 
     @functools.cached_property
-    def _second_stage(self) -> tuple[Any, Floats]:
-        """The second stage's likelihood and start, from the default first start."""
-        return two_stage.first_stage(self._data, starting_directions(*self._piloted))
+    def _default_fit(self) -> Fit:
+        """The fit without start_params, whose second stage defines the objective."""
+        return fit_indices(self._data, starting_directions(*self._piloted))
 
     def _parameters(self) -> list[tuple[str, str]]:
         names, free = equations.parameter_names(self._sample), self._normalization.free
@@ -174,28 +203,84 @@ class IndexModel(Model):
         return self._data.directions(self._coefficients(params))
 
     def _objective(self, params: Floats) -> float:
-        return self._second_stage[0].value(self._directions(params))
+        return self._default_fit.stage.likelihood.value(self._directions(params))
 
-    def _estimate(self, start: Floats | None, rng: np.random.Generator) -> Estimate:
-        data, normalization = self._data, self._normalization
-        if start is None:
-            stage = two_stage.second_stage(data, *self._second_stage)
+    def loglike(self, params: Any) -> float:
+        """The quasi-log-likelihood of the second stage: minus ``objective``.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of ``exog_names``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
+        >>> results = sr.KleinSpady.from_formula("s ~ x2 + x3", data).fit()
+        >>> abs(results.model.loglike(results.params) - results.llf) < 1e-8
+        True
+        """
+        return -self.objective(params)
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of ``loglike``. The bias correction keeps it from 0 at the fit.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of ``exog_names``.
+        """
+        return self._derivatives(params)[0]
+
+    def hessian(self, params: Any) -> Floats:
+        """The Hessian of ``loglike``.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of ``exog_names``.
+        """
+        return self._derivatives(params)[1]
+
+    def _derivatives(self, params: Any) -> tuple[Floats, Floats]:
+        values = self._as_params(params, "params")
+        with limit_threads(None):
+            likelihood = self._default_fit.stage.likelihood
+            return self._normalization.derivatives(self._data, likelihood, values)
+
+    def _estimate(
+        self,
+        start: Floats | None,
+        rng: np.random.Generator,
+        *,
+        maxiter: int | None = None,
+    ) -> Estimate:
+        if start is None and maxiter is None:
+            fit = self._default_fit
         else:
-            starts = starting_directions(*self._piloted), self._directions(start)
-            stage = two_stage.second_stage(data, *two_stage.first_stage(data, *starts))
-        params, jacobian = normalization.params(data, stage.corrected)
-        report = diagnostics.describe(self._sample, data, stage, normalization)
-        fit = self._sample, data, stage, normalization
-        diagnostics.warn_of_doubts(report, *fit, self._continuous, self._excluded)
+            data, given = self._data, None if start is None else self._directions(start)
+            tuning = dataclasses.replace(
+                data.tuning, maxiter=maxiter or data.tuning.maxiter
+            )
+            pilot = starting_directions(*self._piloted)
+            fit = fit_indices(data._replace(tuning=tuning), pilot, given)
+        normalization, solution = self._normalization, fit.solution
+        params, slope = normalization.params(fit.data, solution.directions)
+        review = diagnostics.Review(self._sample, fit, normalization, self.exog_names)
+        report = diagnostics.describe(review, self._fitted_indices(params))
+        objective = fit.stage.likelihood.value(solution.directions)
+        found = Estimate(params, objective, solution.converged, report, llf=-objective)
+        if solution.converged:
+            found.extras["doubts"] = diagnostics.warn_of_doubts(
+                report, review, self._excluded
+            )
+            found.extras["inverse_hessian"] = solution.inverse_information(slope)
+            found.rows["influence"] = solution.influence(fit.data.weight, slope)
+        else:
+            diagnostics.warn_of_failure(report, fit, maxiter)
+        diagnostics.warn_if_discrete(report, review)
         diagnostics.warn_if_one_sided(report, self._sample, self._one_sided)
-        objective = stage.likelihood.value(stage.corrected)
-        found = Estimate(params, objective, stage.converged, report, llf=-objective)
-        if stage.converged:
-            slope = jacobian @ stage.maximum.tangent
-            bread = np.linalg.solve(stage.maximum.hessian, slope.T)
-            diagnostics.warn_if_biased(report, data, stage, slope, self.exog_names)
-            found.extras["inverse_hessian"] = slope @ bread
-            found.rows["influence"] = stage.scores @ bread
         return found
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:
@@ -205,96 +290,32 @@ class IndexModel(Model):
         return estimate.rows.get("influence")
 
     def _refit(self, estimate: Estimate) -> Refit | None:
-        fixed = self._arrays, self._data.tuning, self._normalization, estimate.params
-        return functools.partial(refit, *fixed) if estimate.converged else None
+        if not estimate.converged:
+            return None
+        data, start = self._data, estimate.params
+        fixed = self._arrays, data.weight, data.tuning, self._normalization, start
+        return functools.partial(refit, *fixed)
 
-    def _smoother(self, params: Floats, counts: Ints | None = None) -> LocalAverage:
-        """The estimator of the outcome's probability; rows not drawn are left out."""
-        indices, epsilon = (
-            self._data.indices(self._directions(params)),
-            self._options["epsilon"],
+    def _fitted_indices(
+        self, params: Floats, counts: Ints | None = None
+    ) -> fitted.FittedIndices:
+        roles, scale = (
+            list(self._sample.designs),
+            self._options["effect_bandwidth_scale"],
         )
-        labels, weight = [e.label for e in self._arrays], self._data.weight
-        if counts is not None:
-            rows = np.flatnonzero(counts)
-            indices, weight = indices[rows], counts[rows].astype(float)
-            labels = [label[rows] for label in labels]
-        width = self._options["effect_bandwidth_scale"] * weight.sum() ** -(
-            0.2 + 3 * epsilon
+        return fitted.FittedIndices(
+            self._data, roles, self._normalization, params, scale, counts
         )
-        if len(labels) == 1:
-            return LocalAverage(indices[:, 0], labels[0], weight, width)
-        return HighProbabilitySet(indices, labels[0], labels[1], weight, width, epsilon)
-
-    def _outcome_function(
-        self, params: Floats, counts: Ints | None = None, averaged: bool = False
-    ) -> OutcomeFunction:
-        data = self._data
-        if averaged and len(data.designs) == 2:
-            raise ValueError(
-                "An average over all rows is not identified under selection, since "
-                "some have an index that no surely selected row has. Use at='median'."
-            )
-        design = data.designs[0] if counts is None else data.designs[0][counts > 0]
-        kind = AveragedKernelOutcome if averaged else KernelOutcome
-        smoother, coefficients = (
-            self._smoother(params, counts),
-            self._coefficients(params),
-        )
-        return kind(smoother, data.standardizers[0], design, coefficients[0])
-
-    def _in_params(self, gradient: Floats) -> Floats:
-        """A gradient in the outcome's coefficients, as one in ``params``."""
-        free = self._normalization.free
-        return np.append(gradient, np.zeros(len(free) - len(gradient)))[free]
-
-    def _table(self, params: Floats, name: str) -> curves.Table:
-        """A table of probabilities, with the maps from regressors to its indices."""
-        data, directions = self._data, self._directions(params)
-        indices, blocks = data.indices(directions), data.likelihood.blocks
-        if name == "outcome":
-            used, smoother = [0], self._smoother(params)
-            if isinstance(smoother, HighProbabilitySet):
-                table = curves.outcome_table(smoother)
-            else:
-                width = smoother.bandwidth
-                table = curves.kernel_table(indices, smoother.label, width, indices)
-        else:
-            used = [1] if name == "selection" else [0, 1]
-            factor, own = data.likelihood.factors[len(used) - 1], indices[:, used]
-            width = factor.optimal_bandwidth
-            table = curves.kernel_table(own[factor.rows], factor.label, width, own)
-        roles, scales = list(self._sample.designs), data.standardizers
-        table["indices"] = [
-            (roles[j], scales[j].centre, scales[j].transform @ directions[blocks[j][0]])
-            for j in used
-        ]
-        return table
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
-        table = functools.partial(self._table, params)
-        return self._read_tables(params, matrices, table, **options)
+        coefficients = self._coefficients(params)
+        indices = functools.cache(lambda: self._fitted_indices(params))
 
-    def _read_tables(
-        self,
-        params: Floats,
-        matrices: Matrices,
-        tables: Callable[[str], curves.Table],
-        /,
-        *,
-        which: str = "outcome",
-    ) -> Floats:
-        check_choice("which", which, self._predictions)
-        if which == "index":
-            return matrices["exog"] @ self._coefficients(params)[0]
-        if which == "selection_index":
-            return matrices["exog_select"] @ self._coefficients(params)[1]
-        probability: Any = 1.0
-        for name in ("selection", "conditional") if which == "joint" else (which,):
-            table = tables(name)
-            at = [(matrices[role] - centre) @ b for role, centre, b in table["indices"]]
-            if "unselected" in table:
-                probability *= curves.read_outcome_table(table, at[0])
-            else:
-                probability *= curves.read_kernel_table(table, np.column_stack(at))
-        return probability
+        def bounds(exog: Floats) -> Floats:
+            anchored = Anchored(self._sample, coefficients, indices().probability)
+            return read_bounds(anchored.curve(), exog @ coefficients[0])
+
+        by_role = dict(zip(self._sample.designs, coefficients, strict=True))
+        return fitted.predict(
+            by_role, matrices, lambda name: indices().curve(name), bounds, **options
+        )

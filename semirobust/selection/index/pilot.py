@@ -9,6 +9,17 @@ from semirobust.selection.index.two_stage import Prepared
 from semirobust.selection.probit import probit, probit_terms
 from semirobust.selection.separation import separating_direction
 
+# The bandwidth's constant is the first over the root of a pilot's steepness, kept
+# between the other two. They were chosen on the paper's four designs, on Mroz's
+# regressors and on designs drawn at random.
+_SCALE, _LEAST_SCALE, _MOST_SCALE = 1.2, 0.8, 1.5
+# The square of the elongation, times the indices' correlation, is at most the first.
+_ELONGATION_BIAS, _MOST_ELONGATION = 0.25, 1.25
+# A curve is worth a try if its evidence is this share of that for the slopes.
+_CURVE_EVIDENCE = 0.05
+# A pilot only starts a search, so a Newton step this short ends it.
+PILOT_TOLERANCE = 0.03
+
 
 class Pilot(NamedTuple):
     """A probit of one factor's label on its own index's whitened regressors."""
@@ -23,7 +34,8 @@ class Pilot(NamedTuple):
     def bandwidth_scale(self) -> float:
         """Narrow for a steep link, to curb bias; wide for a flat one, to curb noise."""
         steepness = float(np.linalg.norm(self.slopes))
-        return float(np.clip(1.2 / np.sqrt(max(steepness, 0.1)), 0.8, 1.5))
+        scale = _SCALE / np.sqrt(steepness) if steepness else _MOST_SCALE
+        return float(np.clip(scale, _LEAST_SCALE, _MOST_SCALE))
 
 
 def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
@@ -39,7 +51,11 @@ def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
             columns.append(mills[factor.rows])
         regressors = np.vstack(columns).T
         fit = probit(
-            factor.label, regressors, weight, tolerance=0.03, ridge=float(shrink)
+            factor.label,
+            regressors,
+            weight,
+            tolerance=PILOT_TOLERANCE,
+            ridge=float(shrink),
         )
         away = separating_direction(factor.label, regressors, fit)
         slopes, sign = fit.point[:size], 2.0 * factor.label - 1
@@ -49,7 +65,7 @@ def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
         strongest = np.abs(curvature).argmax()
         # Both are chi-squared statistics, roughly: of the curve and of the slopes.
         evidence = curvature[strongest] ** 2 / (2 * weight.sum())
-        curved = evidence >= 0.05 * (slopes @ slopes) * weight.sum()
+        curved = evidence >= _CURVE_EVIDENCE * (slopes @ slopes) * weight.sum()
         pilots.append(
             Pilot(
                 slopes,
@@ -72,7 +88,8 @@ def pilot_elongation(data: Prepared, pilots: list[Pilot]) -> float:
     it is allowed only while that product is under a quarter.
     """
     correlation = abs(data.correlation(_slope_directions(data, pilots)))
-    return float(np.clip(np.sqrt(0.25 / max(correlation, 0.01)), 1.0, 1.25))
+    allowed = np.sqrt(_ELONGATION_BIAS / correlation) if correlation else np.inf
+    return float(np.clip(allowed, 1.0, _MOST_ELONGATION))
 
 
 def starting_directions(data: Prepared, pilots: list[Pilot]) -> Floats:

@@ -1,54 +1,156 @@
 """The results of the semiparametric models."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from semirobust.base.numerics import Floats
+from semirobust.base.inference import HypothesisTest
+from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
+from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
-from semirobust.selection.effects import plots
+from semirobust.selection.effects.functionals import ROLES, Probability
+from semirobust.selection.effects.probabilities import Estimated
 from semirobust.selection.effects.results import BinaryResults
-from semirobust.selection.index import curves
+from semirobust.selection.index import curves, fitted, plots
+from semirobust.selection.index.high_probability import HighProbabilitySet
+from semirobust.selection.index.normal_test import normal_scores
 from semirobust.shared.points import Variables
+
+# A probability that moves by less than this for each standard deviation of its index is
+# flat, and its effects have no sign to speak of.
+_FLAT = 0.005
 
 
 class IndexResults(BinaryResults):
     """The results of a semiparametric index model."""
 
+    model: fitted.IndexEstimator
+
     @functools.cached_property
-    def _tables(self) -> dict[str, curves.Table]:
+    def _indices(self) -> fitted.FittedIndices:
+        return self.model._fitted_indices(self.params)
+
+    @functools.cached_property
+    def _curves(self) -> dict[str, curves.Curve]:
         return dict(self._estimate.extras.get("tables", {}))
 
-    def _table(self, name: str) -> curves.Table:
-        if name not in self._tables:
-            self._tables[name] = self.model._table(self.params, name)
-        return self._tables[name]
+    def _curve(self, name: str) -> curves.Curve:
+        if name not in self._curves:
+            self._curves[name] = self._indices.curve(name)
+        return self._curves[name]
 
-    def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
-        return self.model._read_tables(params, matrices, self._table, **options)
+    def _probability(
+        self,
+        which: str,
+        averaged: bool = False,
+        draw: tuple[Ints, Floats] | None = None,
+    ) -> Probability:
+        if draw is None:
+            return self._indices.probability(which, averaged)
+        counts, params = draw
+        return self.model._fitted_indices(params, counts).probability(which, averaged)
+
+    def _contradicts(self, which: str, found: Estimated) -> bool:
+        points = found.contrast.points
+        if len(ROLES[which]) == 2 or len(points) != 2:
+            return False
+        links, position = self._indices.links, int(which == "selection")
+        indices = links.indices_of(links.whitened(self._points(which, points)))
+        moved = float(found.contrast.multipliers @ indices[:, position])
+        expected = np.sign(moved * self._indices.trend(position))
+        return bool(expected * found.sum.value < -_FLAT * abs(moved))
+
+    def _bounds_if_kept(self, exog: Floats) -> Floats | None:
+        """None for results that were saved without their data and without bounds."""
+        kept = (
+            self.model._sample.stored is not None or "bounds" in self._estimate.extras
+        )
+        return self._read_bounds(exog) if kept else None
+
+    def _predict_probability(
+        self, params: Floats, matrices: Matrices, **options: Any
+    ) -> Floats:
+        sources = self._curve, self._bounds_if_kept
+        return fitted.predict(self._coefficients(params), matrices, *sources, **options)
+
+    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+        which = options.get("which", "outcome")
+        if which not in ROLES:
+            return super()._prediction_errors(matrices, **options)
+        if (series := self._indices.series(which)) is not None:
+            points = {role: matrices[role] for role in ROLES[which]}
+            return series.errors(points, self._covariance_of)
+        if which == "outcome":
+            outcome = self._indices.kernel_outcome()
+            return outcome.errors(matrices["exog"], self._covariance)
+        raise ValueError(
+            f"The kernel estimate of the {which!r} probability has no standard error. "
+            "Fit with correction='orthogonal'."
+        )
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         if options.get("which") not in ("index", "selection_index"):
             raise ValueError(
-                "These probabilities are kernel estimates, with error beyond that of "
+                "These probabilities have an estimated link, with error beyond that of "
                 "the coefficients. Use marginal_effect() or get_margeff(), or pass "
                 "which='index'."
             )
 
-    def remove_data(self) -> None:
-        """Drop everything that has a value for each row.
+    def _lasting(self) -> dict[str, Any]:
+        names = (
+            ("outcome", "selection", "conditional") if self._selects else ("outcome",)
+        )
+        return super()._lasting() | {
+            "tables": {name: self._curve(name) for name in names}
+        }
 
-        The summary, tests on the parameters and predictions for new data still work.
-        Marginal effects and plots need the data.
+    def test_normal_model(self) -> HypothesisTest:
+        """Test the probit, or HeckProbit, with the same regressors against this fit.
+
+        It is a score test of the normal model against links that are free to bend
+        along this fit's indices. It allows for the fit's weights and clusters. It is
+        not a test of the indices themselves, such as of a regressor left out.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``statistic``, ``pvalue`` and ``summary()``. A small p-value rejects
+            the normal model.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TWeibull", 4000, rng=0)
+        >>> results = sr.KleinSpady.from_formula("s ~ x2 + x3", data).fit()
+        >>> results.test_normal_model().pvalue < 0.01
+        True
         """
-        tables = {name: self._table(name) for name in self.model._table_names}
-        extras = self._estimate.extras | {"tables": tables}
-        self._estimate = dataclasses.replace(self._estimate, extras=extras)
-        super().remove_data()
+        with limit_threads(None):
+            rows, variance, rho = normal_scores(self._indices.links)
+        # The model's own variance holds for independent, equally weighted rows, and is
+        # much the steadier where some outcomes are rare.
+        cov = self._covariance
+        if cov.clusters is not None or cov.kind == "HAC" or self.model._sample.weighted:
+            variance = cov.of_influence(rows)
+        score = rows.sum(axis=0)
+        solution, _, df, _ = np.linalg.lstsq(variance, score, rcond=1e-10)
+        statistic, report = float(score @ solution), Report()
+        report.fact("Covariance Type", self.cov_type)
+        if rho is not None:
+            report.fact("rho of HeckProbit", rho)
+        name = "HeckProbit" if self._selects else "the probit"
+        return HypothesisTest(
+            title="Score Test of the Normal Model",
+            null=f"{name}, with the same regressors, gives the right probabilities.",
+            statistic=statistic,
+            pvalue=float(special.chdtrc(df, statistic)),
+            distribution=f"chi2({df})",
+            _report=report,
+        )
 
 
 class KleinSpadyResults(IndexResults):
@@ -57,6 +159,13 @@ class KleinSpadyResults(IndexResults):
 
 class BinarySelectionResults(IndexResults):
     """The results of :class:`BinarySelection`."""
+
+    _plots_bounds = True
+
+    def _identified(self, exog: Floats) -> Floats:
+        curve = self._curve("outcome")
+        index = fitted.curve_indices(curve, {"exog": exog})[:, 0]
+        return curves.read_identified(curve, index)
 
     def plot_high_probability_set(
         self, at: Mapping[str, Any] | None = None, *, ax: Any = None
@@ -76,15 +185,26 @@ class BinarySelectionResults(IndexResults):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.selection("TNorm", 2000, rng=0)
+        >>> results = sr.BinarySelection.from_formula(
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
+        ... ).fit()
+        >>> figure = results.plot_high_probability_set({"x1": 0})
         """
-        model, sample = self.model, self.model._sample
-        variables = Variables(sample)
-        row = variables.matrix([variables.check({} if at is None else at, "at")])[0]
-        parts = zip(sample.designs, model._coefficients(self.params), strict=True)
-        indices = np.column_stack([sample[role] @ values for role, values in parts])
+        sample, variables = self.model._sample, Variables(self.model._sample)
+        row = variables.matrix([variables.check({} if at is None else at, "at")])
+        coefficients = self._coefficients(self.params)
+        indices = np.column_stack(
+            [sample[role] @ b for role, b in coefficients.items()]
+        )
         with limit_threads(None):
-            smoother, scale, _, outcome = model._outcome_function(self.params)
-            point = scale(row) @ scale.direction(outcome)
+            outcome = self._indices.kernel_outcome()
+            assert isinstance(outcome.smoother, HighProbabilitySet)
+            point, place = outcome.index(row)[0], row[0] @ coefficients["exog"]
             return plots.high_probability_set(
-                smoother, indices, point, row @ outcome, ax
+                outcome.smoother, indices, point, place, ax
             )

@@ -7,12 +7,18 @@ import numpy as np
 
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.selection.index.quasi_likelihood import (
+    MAX_ITERATIONS,
     Evaluation,
-    Factor,
+    LikelihoodFactor,
     QuasiLikelihood,
 )
-from semirobust.selection.index.smoothing import tail_limits, within
+from semirobust.selection.smoothing import CENTRAL_TAIL, tail_limits, within
 from semirobust.shared.whitening import Standardizer, standardize
+
+# The first stage only places the trimming, so it needs less precision than the second.
+FIRST_TOLERANCE, _SECOND_TOLERANCE = 1e-3, 1e-5
+# A kernel more correlated than this would need a very fine grid.
+_MOST_CORRELATION = 0.95
 
 
 @dataclass(frozen=True)
@@ -27,9 +33,11 @@ class Tuning:
     density_quantile: float = 0.01
     correction: str = "paper"
     decorrelate: bool = False
+    starts: int = 1
+    maxiter: int = MAX_ITERATIONS
 
     def kernel(self, nobs: float, dims: int) -> dict[str, Any]:
-        """A Factor's constants; D5's and D8's bandwidths are in standard deviations."""
+        """A factor's constants; D5's and D8's bandwidths are in standard deviations."""
         wide, optimal = 1 / (4 + 2 * dims + self.epsilon), 1 / (4 + dims)
         scale = self.scales[dims - 1]
         return {
@@ -54,6 +62,7 @@ class Prepared(NamedTuple):
 
     standardizers: list[Standardizer]
     designs: list[Floats]
+    continuous: list[Bools]  # by column
     weight: Floats
     ordinary: Bools  # rows with no regressor far out
     likelihood: QuasiLikelihood
@@ -74,6 +83,11 @@ class Prepared(NamedTuple):
         parts = zip(self.standardizers, self.likelihood.blocks, strict=True)
         return np.concatenate([s.transform @ directions[own] for s, (own, _) in parts])
 
+    @property
+    def worth(self) -> float:
+        """The equal rows that the weights are worth, for each unit of them (Kish)."""
+        return float(self.weight.sum() / (self.weight @ self.weight))
+
     def correlation(self, directions: Floats) -> float:
         """That of the two indices, among the selected rows."""
         rows = self.likelihood.factors[1].rows
@@ -92,22 +106,42 @@ class Prepared(NamedTuple):
         return self._replace(likelihood=likelihood, tuning=tuning)
 
 
+class Solution(NamedTuple):
+    """Estimated directions, with what their covariance is made of."""
+
+    directions: Floats
+    tangent: Floats  # their derivative in the coordinates of the next two
+    information: Floats
+    scores: Floats  # by row, without its weight
+    converged: bool
+    # The length, in standard errors, of the last orthogonal step that was computed.
+    unsettled: float = 0.0
+
+    def influence(self, weight: Floats, slope: Floats) -> Floats:
+        """Each row's part in the error of ``slope @ directions``."""
+        bread = np.linalg.solve(self.information, (slope @ self.tangent).T)
+        return weight[:, None] * (self.scores @ bread)
+
+    def inverse_information(self, slope: Floats) -> Floats:
+        """The model-based covariance of ``slope @ directions``."""
+        along = slope @ self.tangent
+        return along @ np.linalg.solve(self.information, along.T)
+
+
 class Stage(NamedTuple):
     """One stage's maximum and its correction."""
 
     likelihood: QuasiLikelihood
     maximum: Evaluation
-    corrected: Floats  # directions
     probabilities: list[Floats]  # of D8, by factor
-    scores: Floats  # of the corrected estimator, by row
-    converged: bool
+    corrected: Solution
 
 
 def _screen(equation: Equation, weight: Floats, trim: float) -> tuple[Bools, Bools]:
     """Rows inside the trimming limits; and rows not far outside the central 98%."""
     values = equation.exog.T[equation.continuous].T
-    central = tail_limits(values, weight, 0.01)
-    limits = central if trim == 0.01 else tail_limits(values, weight, trim)
+    central = tail_limits(values, weight, CENTRAL_TAIL)
+    limits = central if trim == CENTRAL_TAIL else tail_limits(values, weight, trim)
     span = np.diff(central)
     fences = central + np.where(span > 0, span, np.inf) * [-1, 1]
     return within(values, limits), within(values, fences)
@@ -125,7 +159,7 @@ def _standardizer(exog: Floats, weight: Floats) -> Standardizer | None:
 
 
 def prepare(equations: list[Equation], weight: Floats, tuning: Tuning) -> Prepared:
-    """Set up [outcome, selection] or one equation, with whole positive weights.
+    """Set up [outcome, selection] or one equation, with weights that sum to about N.
 
     A few wild values would inflate an index's standard deviation, and so every
     bandwidth; rows that far out are left out of it, and are always trimmed.
@@ -143,15 +177,22 @@ def prepare(equations: list[Equation], weight: Floats, tuning: Tuning) -> Prepar
         standardizers.append(found)
     designs = [s(e.exog) for s, e in zip(standardizers, equations, strict=True)]
     last = equations[-1].label
-    factors = [Factor(slice(None), designs[-1], last, weight, **tuning.kernel(nobs, 1))]
+    factors = [
+        LikelihoodFactor(
+            slice(None), designs[-1], last, weight, **tuning.kernel(nobs, 1)
+        )
+    ]
     if len(equations) == 2:
         rows, kernel = np.flatnonzero(last), tuning.kernel(nobs, 2)
         both = np.vstack([design.T.take(rows, axis=1) for design in designs]).T
         label = equations[0].label[rows]
-        factors.append(Factor(rows, both, label, weight[rows], **kernel))
+        factors.append(LikelihoodFactor(rows, both, label, weight[rows], **kernel))
     sizes = tuple(design.shape[1] for design in designs)
     likelihood = QuasiLikelihood(tuple(factors), sizes, kept & ordinary)
-    return Prepared(standardizers, designs, weight, ordinary, likelihood, tuning)
+    continuous = [equation.continuous for equation in equations]
+    return Prepared(
+        standardizers, designs, continuous, weight, ordinary, likelihood, tuning
+    )
 
 
 def extrapolation_scores(
@@ -166,11 +207,10 @@ def extrapolation_scores(
     return likelihood.row_terms(at, biases)
 
 
-def _stage(
-    data: Prepared, likelihood: QuasiLikelihood, start: Floats, tolerance: float
+def _corrected(
+    data: Prepared, likelihood: QuasiLikelihood, maximum: Evaluation, converged: bool
 ) -> Stage:
-    """Maximise, then take one Newton step on the gradient with D8's probabilities."""
-    maximum, converged = likelihood.minimize(start, tolerance)
+    """Take one Newton step on the gradient with D8's probabilities."""
     indices, factors = data.indices(maximum.directions), likelihood.factors
     narrow = [f.probability(indices, f.optimal_bandwidth) for f in factors]
     residuals = [f.label - p for f, p in zip(factors, narrow, strict=True)]
@@ -182,14 +222,17 @@ def _stage(
     if converged:
         step = np.linalg.solve(maximum.hessian, data.weight @ scores)
         corrected = likelihood.unit(corrected + maximum.tangent @ step)
-    return Stage(likelihood, maximum, corrected, narrow, scores, converged)
+    solution = Solution(corrected, maximum.tangent, maximum.hessian, scores, converged)
+    return Stage(likelihood, maximum, narrow, solution)
 
 
-def _decorrelated(data: Prepared, directions: Floats) -> list[Factor]:
+def _decorrelated(data: Prepared, directions: Floats) -> list[LikelihoodFactor]:
     """The factors, with the outcome's kernel as correlated as its two indices."""
     factors = list(data.likelihood.factors)
     if data.tuning.decorrelate and len(factors) == 2:
-        correlation = np.clip(data.correlation(directions), -0.95, 0.95)
+        correlation = np.clip(
+            data.correlation(directions), -_MOST_CORRELATION, _MOST_CORRELATION
+        )
         factors[1] = replace(factors[1], correlation=float(correlation))
     return factors
 
@@ -210,27 +253,25 @@ def second_likelihood(data: Prepared, directions: Floats) -> QuasiLikelihood:
     return QuasiLikelihood(tuple(factors), data.likelihood.sizes, kept)
 
 
-def first_stage(
-    data: Prepared, start: Floats, rival: Floats | None = None
-) -> tuple[QuasiLikelihood, Floats]:
-    """The likelihood that the first stage sets up for the second, and its start.
-
-    A search from ``rival`` replaces the one from ``start`` if it ends clearly higher.
-    """
-    likelihood = data.likelihood.with_factors(_decorrelated(data, start))
-    first = _stage(data, likelihood, start, 1e-3)
-    if rival is not None:
-        other = _stage(data, likelihood, rival, 1e-3)
-        if other.maximum.value < (1 - 1e-5) * first.maximum.value:
-            first = other
-    return second_likelihood(data, first.corrected), first.maximum.directions
+def first_likelihood(data: Prepared, start: Floats) -> QuasiLikelihood:
+    """The likelihood that is trimmed on the regressors."""
+    return data.likelihood.with_factors(_decorrelated(data, start))
 
 
-def second_stage(data: Prepared, likelihood: QuasiLikelihood, start: Floats) -> Stage:
-    """The final estimator."""
-    return _stage(data, likelihood, start, 1e-5)
+def second_stage(
+    data: Prepared, first: QuasiLikelihood, maximum: Evaluation, converged: bool
+) -> Stage:
+    """The paper's estimator, from a maximum of the first stage's likelihood."""
+    initial = _corrected(data, first, maximum, converged).corrected
+    likelihood = second_likelihood(data, initial.directions)
+    found = likelihood.minimize(
+        maximum.directions, _SECOND_TOLERANCE, data.tuning.maxiter
+    )
+    return _corrected(data, likelihood, *found)
 
 
-def estimate(data: Prepared, start: Floats) -> Stage:
-    """Both stages, from these directions."""
-    return second_stage(data, *first_stage(data, start))
+def both_stages(data: Prepared, start: Floats) -> Stage:
+    """The paper's estimator, from a single start."""
+    first = first_likelihood(data, start)
+    found = first.minimize(start, FIRST_TOLERANCE, data.tuning.maxiter)
+    return second_stage(data, first, *found)

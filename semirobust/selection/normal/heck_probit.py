@@ -8,11 +8,10 @@ from scipy import special
 
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
 from semirobust.selection import equations
-from semirobust.selection.effects.functionals import NormalOutcome, OutcomeFunction
 from semirobust.selection.normal import selected_probit
 from semirobust.selection.normal.likelihood import Whitened, whiten
 from semirobust.selection.normal.model import NormalSelection
@@ -107,14 +106,6 @@ class HeckProbit(NormalSelection):
         else:
             maxima = [self._maximize_from(start, maxiter)]
         return self._at_maximum(maxima, -(outcome.value + selection.value), maxiter)
-
-    def _outcome_function(
-        self, params: Floats, counts: Ints | None = None, averaged: bool = False
-    ) -> OutcomeFunction:
-        return NormalOutcome(self._coefficients(params)[0])
-
-    def _in_params(self, gradient: Floats) -> Floats:
-        return np.append(gradient, np.zeros(len(self.exog_names) - len(gradient)))
 
     def _predict(
         self, params: Floats, matrices: Matrices, *, which: str = "outcome"

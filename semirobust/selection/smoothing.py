@@ -5,6 +5,7 @@ import numpy as np
 from semirobust._ext import gauss_sums
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.threads import thread_count
+from semirobust.shared.whitening import standardize
 
 # Added to both labels' kernel sums, in observations at distance zero. It gives an
 # isolated row the probability 1/2 in place of 0/0, and is too small to add bias.
@@ -12,6 +13,9 @@ FLOOR = 1e-3
 
 # Indices are pooled at this many standard deviations, which bounds the grid.
 FARTHEST = 50.0
+
+# The central rows leave out this share in each tail.
+CENTRAL_TAIL = 0.01
 
 
 def kernel_sums(
@@ -63,12 +67,19 @@ def tail_limits(values: Floats, weight: Floats, tail: float) -> Floats:
 
     Both are order statistics, so a change of sign swaps them exactly.
     """
-    if weight.max() > 1:
-        values = np.repeat(values, weight.astype(np.intp), axis=0)
-    beyond = int(tail * len(values))
-    ordered = np.array(values.T, order="C")
-    ordered.sort(axis=1)
-    return ordered.take([beyond, -1 - beyond], axis=1)
+    if (weight == weight[0]).all():  # a sort is quicker than a ranking
+        beyond = int(tail * len(values))
+        ordered = np.array(values.T, order="C")
+        ordered.sort(axis=1)
+        return ordered.take([beyond, -1 - beyond], axis=1)
+    limits, most = np.empty((values.shape[1], 2)), tail * weight.sum()
+    for column, ends in zip(values.T, limits, strict=True):
+        order = np.argsort(column)
+        for end, rows in enumerate((order, order[::-1])):
+            ends[end] = column[
+                rows[np.cumsum(weight[rows]).searchsorted(most, "right")]
+            ]
+    return limits
 
 
 def within(values: Floats, limits: Floats) -> Bools:
@@ -78,3 +89,28 @@ def within(values: Floats, limits: Floats) -> Bools:
         slack = 1e-9 * (high - low)
         inside &= (column >= low - slack) & (column <= high + slack)
     return inside
+
+
+def central(values: Floats, weight: Floats) -> Bools:
+    """Rows with every column inside its central 98%."""
+    return within(values, tail_limits(values, weight, CENTRAL_TAIL))
+
+
+def effective_rows(indices: Floats, weight: Floats, at: Floats) -> Floats:
+    """How many equally weighted rows a kernel average at each point is worth.
+
+    The kernel has the indices' own covariance and the bandwidth N^(-1 / (4 + d)). Over
+    evenly spread rows, (Σ K)² / Σ K² is 2^d Σ K.
+    """
+    nobs, dims = indices.shape
+    whiten = standardize(indices, weight * central(indices, weight))
+    unlabelled, width = np.zeros(nobs, dtype=bool), nobs ** (-1 / (4 + dims))
+    sums = kernel_sums(whiten(indices), unlabelled, np.ones(nobs), width, whiten(at))
+    equality = weight.mean() ** 2 / np.mean(weight**2)
+    return 2**dims * equality * sums[:, 0].clip(0)
+
+
+def nodes_over(values: Floats, count: int) -> Floats:
+    """Points over the range of a standardised index, closer together in its middle."""
+    low, high = np.arcsinh(np.clip([values.min(), values.max()], -FARTHEST, FARTHEST))
+    return np.sinh(np.linspace(low, high, count))

@@ -1,0 +1,217 @@
+"""Bounds on the outcome's probability in the whole population, and on its changes.
+
+Take any value of the selection index. Let p be the chance of selection there, and J(v)
+the chance of being selected and a success when the outcome's index is v. Since the
+unselected may be anything, J(v) ≤ P(y = 1 | v) ≤ J(v) + 1 - p. That value, the
+*anchor*, is taken as high in p as the data near v allow.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from semirobust.base.data.sample import Sample
+from semirobust.base.numerics import Bools, Floats
+from semirobust.selection.effects.functionals import (
+    FEW_ROWS,
+    Probability,
+    Sensitivity,
+)
+from semirobust.selection.equations import row_weights
+from semirobust.selection.smoothing import (
+    CENTRAL_TAIL,
+    central,
+    effective_rows,
+    nodes_over,
+    tail_limits,
+)
+
+_ANCHORS, _NODES = 65, 257
+
+CovarianceOf = Callable[[Sequence[Sensitivity]], Floats]
+
+
+class IndexLine(NamedTuple):
+    """The regressors' linear prediction from their index, among the central rows."""
+
+    centre: Floats
+    slope: Floats
+    mean: float  # of the index
+    deviation: float
+
+    @classmethod
+    def through(cls, exog: Floats, coefficients: Floats) -> "IndexLine":
+        """The line for complete rows of a design."""
+        index = exog @ coefficients
+        usual = central(index[:, None], np.ones(len(index)))
+        if np.ptp(index[usual]) > 0:
+            exog, index = exog[usual], index[usual]
+        centred, centre = index - index.mean(), exog.mean(axis=0)
+        spread = float(centred @ centred) or 1.0  # an index may be a constant alone
+        slope = centred @ (exog - centre) / spread
+        return cls(centre, slope, float(index.mean()), np.sqrt(spread / len(index)))
+
+    def at(self, index: Floats) -> Floats:
+        """A row of the design for each value of the index."""
+        return self.centre + np.outer(index - self.mean, self.slope)
+
+
+class Interval(NamedTuple):
+    """Estimated bounds.
+
+    A confidence interval spreads from ``ends``, whose standard errors are ``errors``.
+    """
+
+    ends: Floats
+    errors: Floats
+    # For bounds that take their sign from an estimate: its z, and the bounds that hold
+    # if that sign is wrong as well.
+    sign_z: float = np.inf
+    unsigned: "Interval | None" = None
+
+    def times(self, factor: float) -> "Interval":
+        """The bounds on a positive multiple."""
+        unsigned = self.unsigned and self.unsigned.times(factor)
+        return Interval(self.ends * factor, self.errors * factor, self.sign_z, unsigned)
+
+    def limits(self, alpha: float, df: float | None) -> Floats:
+        """Imbens and Manski's (2004) interval, which covers the value, not the set."""
+        law = stats.norm if df is None else stats.t(df)
+        one_sided, two_sided = law.isf([alpha, alpha / 2])
+        if self.unsigned is not None and self.sign_z < two_sided:
+            return self.unsigned.limits(alpha, df)
+        if not self.errors.max() > 0:
+            return self.ends + self.errors
+        width = max(self.ends[1] - self.ends[0], 0) / self.errors.max()
+
+        def excess(critical: float) -> float:
+            return law.sf(critical + width) + law.sf(critical) - alpha
+
+        critical = optimize.brentq(excess, one_sided - 1, two_sided + 1)
+        return self.ends + critical * self.errors * [-1, 1]
+
+
+class Anchored:
+    """The bounds that a fit's selection and joint probabilities imply."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        coefficients: Sequence[Floats],
+        probability: Callable[[str], Probability],
+    ) -> None:
+        self._selection, self._joint = probability("selection"), probability("joint")
+        selected = sample["selection"] == 1
+        outcome, selection = sample["exog"][selected], sample["exog_select"][selected]
+        self._coefficients, self._weight = (
+            coefficients[0],
+            row_weights(sample)[selected],
+        )
+        self._line = IndexLine.through(outcome, coefficients[0])
+        self._indices = np.column_stack(
+            [outcome @ coefficients[0], selection @ coefficients[1]]
+        )
+        everyone = sample["exog"] @ coefficients[0]
+        self._range = np.array([np.nanmin(everyone), np.nanmax(everyone)])
+        low, high = tail_limits(self._indices[:, 1:], self._weight, CENTRAL_TAIL)[0]
+        self._anchors = np.linspace(low, high, _ANCHORS)
+        self._rows = IndexLine.through(selection, coefficients[1]).at(self._anchors)
+        self._chance = self._selection.at({"exog_select": self._rows})
+
+    def _support(self, index: Floats) -> Floats:
+        """The effective selected rows at each value of the index and each anchor."""
+        mesh = np.stack(np.meshgrid(index, self._anchors, indexing="ij"), axis=-1)
+        try:
+            counts = effective_rows(self._indices, self._weight, mesh.reshape(-1, 2))
+        except np.linalg.LinAlgError:  # the indices do not vary apart
+            return np.zeros(mesh.shape[:2])
+        return counts.reshape(len(index), -1)
+
+    def _best(self, support: Floats) -> tuple[Floats, Floats, Bools]:
+        """For each row of supports: its anchor, p there, and whether it has one.
+
+        The anchor has the least sum of the bounds' width and of the largest standard
+        error of a share of that many rows.
+        """
+        able = support >= FEW_ROWS
+        cost = 1 - self._chance + 0.5 / np.sqrt(support.clip(FEW_ROWS))
+        best = np.where(able, cost, np.inf).argmin(axis=1)
+        return self._rows[best], self._chance[best], able.any(axis=1)
+
+    def curve(self) -> dict[str, Floats]:
+        """The bounds over the range of the outcome's index; 0 and 1 without support."""
+        mean, deviation = self._line.mean, self._line.deviation
+        index = mean + deviation * nodes_over((self._range - mean) / deviation, _NODES)
+        anchors, chance, able = self._best(self._support(index))
+        joint = self._joint.at({"exog": self._line.at(index), "exog_select": anchors})
+        lower, upper = np.where(able, joint, 0), np.where(able, joint + 1 - chance, 1)
+        return {"index": index, "lower": lower, "upper": upper.clip(None, 1)}
+
+    def _parts(self, exog: Floats, anchors: Floats, signs: Floats) -> list[Sensitivity]:
+        """Σ sign × J, and p, at points that share an anchor."""
+        joint = {"exog": exog, "exog_select": anchors.repeat(len(exog), axis=0)}
+        return [
+            self._joint.sensitivity(joint, signs),
+            self._selection.sensitivity({"exog_select": anchors}, np.ones(1)),
+        ]
+
+    def change(self, exog: Floats, covariance: CovarianceOf, held: Floats) -> Interval:
+        """Bounds on the change from the first of two rows to the second.
+
+        Each point's bounds are widened to include its entry of ``held``, unless NaN.
+        """
+        anchors, _, able = self._best(self._support(exog @ self._coefficients))
+        sums: list[Sensitivity] = []
+        for j in range(2):
+            sums += self._parts(exog[[j]], anchors[[j]], np.ones(1))
+        # Each end is linear in (J, p) at the baseline and (J, p) at the other point.
+        counted = able.repeat(2)
+        joint, chance = (counted * [s.value for s in sums]).reshape(2, 2).T
+        lower, upper = np.fmin(joint, held), np.fmax(joint + 1 - chance, held)
+        loadings = np.array([[-1, 1, 1, 0], [-1, 0, 1, -1]]) * counted
+        ends = np.array([lower[1] - upper[0], upper[1] - lower[0]])
+        return Interval(ends, _errors(loadings, covariance(sums)))
+
+    def monotone_change(
+        self, exog: Floats, covariance: CovarianceOf, general: Interval
+    ) -> Interval:
+        """The same, if a higher index moves everybody's outcome the same way.
+
+        Then the unselected add between nothing and their share 1 - p to the change Δ
+        in J. That needs one anchor for both points; without one, ``general`` stands.
+        """
+        support = self._support(exog @ self._coefficients).min(axis=0, keepdims=True)
+        anchor, _, able = self._best(support)
+        if not able[0]:
+            return general
+        sums = self._parts(exog, anchor, np.array([-1.0, 1.0]))
+        change, unselected = sums[0].value, 1 - sums[1].value
+        candidates = np.array([change - unselected, change, change + unselected])
+        errors = _errors(np.array([[1, 1], [1, 0], [1, -1]]), covariance(sums))
+        signed, outer = [1, 2] if change >= 0 else [0, 1], [0, 2]
+        found = _tighter(Interval(candidates[signed], errors[signed]), general)
+        unsigned = _tighter(Interval(candidates[outer], errors[outer]), general)
+        z = abs(change) / errors[1] if errors[1] > 0 else 0.0
+        return found._replace(sign_z=z, unsigned=unsigned)
+
+
+def read_bounds(curve: dict[str, Floats], index: Floats) -> Floats:
+    """The lower bounds at values of the outcome's index, and the upper ones."""
+    lower = np.interp(index, curve["index"], curve["lower"], left=0.0, right=0.0)
+    upper = np.interp(index, curve["index"], curve["upper"], left=1.0, right=1.0)
+    return np.array([lower, upper])
+
+
+def _errors(loadings: Floats, covariance: Floats) -> Floats:
+    return np.sqrt(np.diag(loadings @ covariance @ loadings.T).clip(0))
+
+
+def _tighter(first: Interval, second: Interval) -> Interval:
+    """The inner end on each side; ``first`` alone if the two do not overlap."""
+    inner = (second.ends - first.ends) * [1, -1] > 0
+    ends = np.where(inner, second.ends, first.ends)
+    if ends[0] > ends[1]:
+        return first
+    return Interval(ends, np.where(inner, second.errors, first.errors))

@@ -1,0 +1,93 @@
+"""Steps on a score that errors in the links do not move, to first order.
+
+Each link is a probit on a series B of its indices (see `links`), with index η,
+generalised residuals r and information weights W. Let D be η's derivative in the
+directions, and S what is left of D after its regression on B with the weights W. A step
+is (S'WS)⁻¹ S'r, summed over the links. S is orthogonal to every smooth function of the
+indices, so the bias of a link, which is one, drops out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semirobust.base.numerics import Bools, Floats, is_positive_definite
+from semirobust.selection.index.links import FittedLink, fit_factor
+from semirobust.selection.index.quasi_likelihood import MAX_STEP
+from semirobust.selection.index.two_stage import Prepared, Solution, Stage
+
+# Two steps are enough in theory, and nearly always in practice. The last is the first
+# one after the start that is shorter than this many standard errors.
+_SETTLED, _MOST_STEPS = 0.25, 12
+_MOST_HALVINGS = 3
+# The regression on the series is penalised only enough to make it solvable.
+_PROJECTION_RIDGE = 1e-3
+
+
+class _Score(NamedTuple):
+    solution: Solution
+    step: Floats
+    links: list[FittedLink]
+
+
+def _score(
+    data: Prepared, kept: Bools, directions: Floats, earlier: Sequence[FittedLink] = ()
+) -> _Score:
+    """Fit the links at some directions, and find the step from there."""
+    tangent = data.likelihood.basis(directions)
+    count, indices = tangent.shape[1], data.indices(directions)
+    information, scores, links = (
+        np.zeros((count, count)),
+        np.zeros((len(kept), count)),
+        [],
+    )
+    for j, factor in enumerate(data.likelihood.factors):
+        start = earlier[j].link.coefficients if earlier else None
+        fitted = fit_factor(factor, indices, kept, start)
+        derivative = fitted.derivative(data) @ tangent
+        efficient = derivative - fitted.columns @ fitted.regress(
+            derivative, _PROJECTION_RIDGE
+        )
+        information += fitted.products(efficient, efficient)
+        scores[fitted.rows] += fitted.residual[:, None] * efficient
+        links.append(fitted)
+    if not is_positive_definite(information):
+        failed = Solution(directions, tangent, information, scores, False, np.inf)
+        return _Score(failed, np.zeros(count), links)
+    gradient = data.weight @ scores
+    step = np.linalg.solve(information, gradient)
+    length = float(np.sqrt(data.worth * max(gradient @ step, 0)))
+    solution = Solution(directions, tangent, information, scores, True, length)
+    return _Score(solution, step, links)
+
+
+def _moved(data: Prepared, here: _Score, step: Floats) -> Floats:
+    return data.likelihood.unit(here.solution.directions + here.solution.tangent @ step)
+
+
+def _advance(data: Prepared, kept: Bools, here: _Score) -> _Score | None:
+    """Take the step, halved until the one after it is shorter; None if none is."""
+    step = here.step * MAX_STEP / max(np.linalg.norm(here.step), MAX_STEP)
+    for _ in range(_MOST_HALVINGS + 1):
+        there = _score(data, kept, _moved(data, here, step), here.links)
+        if there.solution.unsettled < max(here.solution.unsettled, _SETTLED):
+            return there
+        step = step / 2
+    return None
+
+
+def final_solution(data: Prepared, stage: Stage) -> Solution:
+    """The estimate that ``correction`` asks for, from the paper's second stage."""
+    if data.tuning.correction != "orthogonal" or not stage.corrected.converged:
+        return stage.corrected
+    kept = stage.likelihood.kept
+    here = _score(data, kept, stage.corrected.directions)
+    for _ in range(_MOST_STEPS):
+        there = _advance(data, kept, here) if here.solution.converged else None
+        if there is None:
+            break
+        here = there
+        if here.solution.unsettled < _SETTLED:
+            return here.solution._replace(directions=_moved(data, here, here.step))
+    return here.solution
