@@ -145,7 +145,7 @@ def find_maxima(
             end = likelihood.minimize(other, FIRST_TOLERANCE, maxiter, known)
             found.append(Maximum(*end))
     best = min(found, key=lambda m: m.at.value)
-    if best.at.value >= (1 - _CLEARLY) * found[0].at.value:
+    if found[0].converged and best.at.value >= (1 - _CLEARLY) * found[0].at.value:
         best = found[0]
     rest = (m for m in found if m is not best and m.is_strict)
     return [best, *sorted(rest, key=lambda m: m.at.value)]
