@@ -5,6 +5,7 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from semirobust.base.data.columns import (
@@ -44,10 +45,12 @@ def learn_kind(factor: Factor, value: Value, rows: Bools, table: Table) -> Any:
         return None
     if is_numeric(value.data) and not value.categorical:
         return None
-    column = take_rows(value.data, rows)
-    if not value.categorical:
+    column = take_rows(value.quickest, rows)
+    if not value.categorical and value.coded_text is None:
         reject_unusable(column, factor.name)
     levels = factorize(column)[1].tolist()
+    if not value.categorical and value.coded_text is not None:
+        reject_unusable(pd.Series(levels, dtype=object), factor.name)
     if value.levels is not None:
         present = set(levels)
         levels = [level for level in value.levels if level in present]

@@ -173,6 +173,15 @@ def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
+def text_as_categories(column: pd.Series) -> pd.Series | None:
+    """A column of text as sorted categories, indexed 0, 1, ...; None for any other."""
+    if column.dtype.kind not in "OU" or types.infer_dtype(column) != "string":
+        return None
+    codes, labels = pd.factorize(column, sort=True)
+    coded = pd.Categorical.from_codes(codes, pd.Index(labels.tolist(), dtype=object))
+    return mark_missing(pd.Series(coded))
+
+
 def normalize(column: pd.Series) -> pd.Series:
     """A copy, indexed 0, 1, ..., that is float64, boolean, categorical or other.
 
@@ -221,6 +230,12 @@ def is_numeric(column: pd.Series) -> bool:
 
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 if missing) and the values present, sorted or in category order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels, given = column.cat.categories, column.array.codes.astype(np.intp)
+        present = np.bincount(given + 1, minlength=len(labels) + 1)[1:] > 0
+        renumbered = np.append(np.cumsum(present) - 1, -1)
+        levels = pd.CategoricalIndex(labels[present], dtype=column.dtype)
+        return (given if present.all() else renumbered[given]), levels
     if column.dtype in (float, bool) and len(column) > 1:
         values = column.to_numpy()  # sorted or two-valued columns need no hashing
         if (values[1:] >= values[:-1]).all():

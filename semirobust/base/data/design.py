@@ -10,6 +10,7 @@ import pandas as pd
 from semirobust.base.data.coding import Block, code_terms, learn_kind, least_columns
 from semirobust.base.data.columns import (
     as_frame,
+    factorize,
     reject_infinite,
     reject_unusable,
     take_rows,
@@ -148,7 +149,7 @@ class Design:
     ) -> None:
         """Write the ``rows`` of the values at ``places``, by default all in turn."""
         coded = {
-            name: _code(factor, take_rows(values[name].data, rows))
+            name: _code(factor, values[name], rows)
             for name, factor in self.factors.items()
         }
         count, step = int(rows.sum()), max(_CELLS_AT_ONCE // len(self.names), 1)
@@ -191,8 +192,9 @@ def _product(block: Block, coded: dict[str, Any]) -> Floats:
     return product
 
 
-def _code(factor: Factor, data: Any) -> Any:
+def _code(factor: Factor, value: Value, rows: Bools) -> Any:
     """Level numbers for a categorical factor, a matrix for a numeric one."""
+    data = take_rows(value.data if factor.levels is None else value.quickest, rows)
     if factor.levels is None:
         if data.ndim == 1 and len(data) and data.dtype.kind not in "iufb":
             reject_unusable(data, factor.name)
@@ -206,7 +208,7 @@ def _code(factor: Factor, data: Any) -> Any:
         values = values.reshape(len(data), factor.width)
         reject_infinite(values, factor.name)
         return values
-    codes, found = pd.factorize(data)
+    codes, found = factorize(data)
     known = {level: number for number, level in enumerate(factor.levels)}
     if unseen := [level for level in found if level not in known]:
         raise ValueError(

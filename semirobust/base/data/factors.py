@@ -38,10 +38,16 @@ class Value(NamedTuple):
     integer: bool = False  # whether pandas gave whole numbers, now held as floats
     crosses_rows: bool = False
     opaque: bool = False  # whether it called code that might read other rows
+    coded_text: pd.Series | None = None  # a plain column of text, as categories
+
+    @property
+    def quickest(self) -> Any:
+        """The data in the form that is quickest to tell apart."""
+        return self.data if self.coded_text is None else self.coded_text
 
     def missing(self) -> Bools:
         """The rows without a value."""
-        return missing_rows(self.data)
+        return missing_rows(self.quickest)
 
 
 class _Run(NamedTuple):
@@ -72,7 +78,8 @@ class Factor:
     def evaluate(self, table: Table, learn_from: Bools | None = None) -> Value:
         """The value in every row; transforms first learn from ``learn_from``."""
         if self.environment is None:
-            return Value(table[self.variables[0]])
+            (name,) = self.variables
+            return Value(table[name], coded_text=table.coded_text.get(name))
         scope = self._scope()
         try:
             with np.errstate(all="ignore"):

@@ -115,8 +115,8 @@ def _matrix_part(key: str, role: Regressors, index: pd.Index) -> Part:
         raise ValueError(f"{key} must be a matrix; its shape is {np.shape(source)}.")
     frame = pd.DataFrame(source)
     frame = columns.align(frame, index, key, by_label=columns.is_labelled(role.source))
-    normalized = [columns.normalize(frame.iloc[:, j]) for j in range(frame.shape[1])]
-    ones = [columns.is_numeric(c) and c.min() == c.max() == 1 for c in normalized]
+    normalized = [columns.normalize(column) for _, column in frame.items()]
+    ones = [_is_intercept(column) for column in normalized]
     constant = ones.index(True) if any(ones) else None
     names = [str(name) for name in frame.columns]
     if not columns.is_labelled(source) or getattr(source, "name", "") is None:
@@ -135,3 +135,10 @@ def _matrix_part(key: str, role: Regressors, index: pd.Index) -> Part:
     ]
     factors = {term[0]: Factor(term[0], [term[0]]) for term in terms if term}
     return Part(role, table, factors, terms, names)
+
+
+def _is_intercept(column: pd.Series) -> bool:
+    if not columns.is_numeric(column):
+        return False
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    return bool((values == 1).any() and ((values == 1) | np.isnan(values)).all())

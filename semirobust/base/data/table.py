@@ -12,6 +12,7 @@ from semirobust.base.data.columns import (
     normalize,
     take_positions,
     take_rows,
+    text_as_categories,
 )
 from semirobust.base.numerics import Bools, Ints
 
@@ -25,6 +26,8 @@ class Table:
         self.whole = whole
         self.frame = whole if positions is None else take_positions(whole, positions)
         self.columns: dict[str, pd.Series] = {}
+        # Hashing is most of the time that text takes, so each column is coded once.
+        self.coded_text: dict[str, pd.Series] = {}
         self.added: dict[str, pd.Series] = {}
 
     def __len__(self) -> int:
@@ -32,7 +35,11 @@ class Table:
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self.columns:
-            self.columns[name] = normalize(self._column(name))
+            column = self._column(name)
+            if (coded := text_as_categories(column)) is None:
+                self.columns[name] = normalize(column)
+            else:
+                self.coded_text[name], self.columns[name] = coded, coded.astype(object)
         return self.columns[name]
 
     def _column(self, name: str) -> pd.Series:
