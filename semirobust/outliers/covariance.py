@@ -6,12 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from semirobust.base.numerics import Bools, Floats
-from semirobust.outliers.expansions import cutoff_of, truncated_variance
+from semirobust.base.numerics import Bools, Floats, triangular_factor
+from semirobust.outliers.expansions import cutoff_of, tau, truncated_variance
+from semirobust.outliers.extended import extended
 from semirobust.outliers.procedure import Fit
+from semirobust.outliers.regression import Regression
+from semirobust.outliers.search import WIDE
 
 _GROSS_LEVEL = 0.01  # the chance that a normal sample has any row called gross
 _TOLERATED_LOSS = 1.25  # of variance, from the regressors of the removed rows
+# A draw gives a t statistic for each coefficient, so wide models need fewer draws.
+_CALIBRATION_STATISTICS = 1200
+_FEWEST_DRAWS, _MOST_DRAWS = 40, 200
+# The draws for an LTS search among many regressors, each of which takes seconds.
+_COSTLY_DRAWS = 8
 
 
 def crowding(fit: Fit) -> float:
@@ -19,8 +27,14 @@ def crowding(fit: Fit) -> float:
 
     Fitting the rows it chose makes a procedure's scale too small by this order.
     """
-    nobs, width = fit.design.x.shape
-    return (width + 2) * max(fit.procedure.variance_factors()) / nobs
+    factors = fit.procedure.variance_factors()
+    worst = factors[1] if _is_absorbed(fit) else max(factors)
+    return (fit.problem.width + 2) * worst / fit.problem.free_rows
+
+
+def _is_absorbed(fit: Fit) -> bool:
+    """With absorbed effects, no stage is a raw LTS fit."""
+    return fit.problem.free_rows < fit.problem.nobs
 
 
 def regular_rows(fit: Fit) -> tuple[Bools, float]:
@@ -30,9 +44,11 @@ def regular_rows(fit: Fit) -> tuple[Bools, float]:
     share of the regular rows than of all rows, so its scale is recomputed for that
     share, which can expose more gross rows.
     """
-    last, sizes = fit.last, np.abs(fit.design.resid(fit.last.coef))
-    nobs, width = fit.design.x.shape
-    freedom = (nobs - width) / (2 * fit.procedure.expansion().scale_variance())
+    last, sizes = fit.last, np.abs(fit.problem.comparable_resid(fit.last))
+    nobs, width = fit.problem.nobs, fit.problem.width
+    freedom = (fit.problem.free_rows - width) / (
+        2 * fit.procedure.expansion().scale_variance()
+    )
     bound = -special.stdtrit(freedom, _GROSS_LEVEL / (2 * nobs))
     bound *= 1 + crowding(fit) / 2
     regular, scale = np.ones(nobs, dtype=bool), last.scale
@@ -52,7 +68,7 @@ def regular_rows(fit: Fit) -> tuple[Bools, float]:
 class NormalTheory:
     """σ² v (X'X)⁻¹, and which rows it rests on."""
 
-    root: Floats  # the covariance of the design's coefficients is root @ root.T
+    root: Floats  # the covariance of the regression's coefficients is root @ root.T
     n_gross: int  # rows left out of X'X and of the share retained
     kept_only: bool  # X'X is that of the kept rows, scaled up
 
@@ -64,19 +80,33 @@ def normal_theory(fit: Fit) -> NormalTheory:
     some. Gross outliers carry no information, and neither do removed rows of high
     leverage; counting either would understate the error without limit.
     """
-    design, procedure = fit.design, fit.procedure
+    regression, procedure = fit.problem, fit.procedure
+    if not isinstance(regression, Regression):
+        return _extended_theory(fit)
     regular, scale = regular_rows(fit)
     nobs, count = len(regular), int(np.count_nonzero(regular))
     retained = min(procedure.retained * (nobs / count), 1.0)
     factor = replace(procedure, retained=retained).expansion().coefficient_variance()
-    whole, kept = (design.inverse_root(rows) for rows in (regular, fit.last.kept))
+    whole, kept = (regression.inverse_root(rows) for rows in (regular, fit.last.kept))
     kept *= math.sqrt(np.count_nonzero(fit.last.kept) / count)
     # The coefficients of varying columns do not depend on the regressors' origin.
-    slopes = design.transform[design.varying] if design.varying.any() else np.eye(1)
+    slopes = (
+        regression.transform[regression.varying]
+        if regression.varying.any()
+        else np.eye(1)
+    )
     loss = ((slopes @ kept) ** 2).sum(axis=1) / ((slopes @ whole) ** 2).sum(axis=1)
     kept_only = bool(loss.max() > _TOLERATED_LOSS)
     root = scale * math.sqrt(factor) * (kept if kept_only else whole)
     return NormalTheory(root, nobs - count, kept_only)
+
+
+def _extended_theory(fit: Fit) -> NormalTheory:
+    """σ² v τ₀ (X̂'X̂)⁻¹ over the kept rows, which are the share τ₀ of normal ones."""
+    last, procedure = extended(fit.last), fit.procedure
+    factor = procedure.expansion().coefficient_variance() * tau(0, procedure.cutoff)
+    root = np.linalg.inv(triangular_factor(last.equations.z[last.kept]))
+    return NormalTheory(last.scale * factor ** (last.exposure / 2) * root, 0, False)
 
 
 def needs_calibration(fit: Fit) -> bool:
@@ -84,12 +114,13 @@ def needs_calibration(fit: Fit) -> bool:
 
     The bounds come from simulation: see the part "small" of studies/outliers.py.
     """
-    nobs, width = fit.design.x.shape
     start, final = fit.procedure.variance_factors()
     if math.isinf(fit.procedure.cutoff) and fit.procedure.retained == 1:
         return False
     enough = 20 if fit.procedure.steps == 0 else max(12 * final, 8 * start)
-    return nobs < enough * (width + 2)
+    if _is_absorbed(fit):
+        enough = 12 * final
+    return fit.problem.free_rows < enough * (fit.problem.width + 2)
 
 
 def _wald(draw: Fit) -> float:
@@ -99,16 +130,18 @@ def _wald(draw: Fit) -> float:
     return float(np.sum(np.linalg.solve(normal_theory(draw).root, draw.last.coef) ** 2))
 
 
-def calibration(fit: Fit, rng: np.random.Generator) -> float:
+def calibration(fit: Fit, rng: np.random.Generator, thorough: bool) -> float:
     """The factor on the standard errors that makes 95% intervals cover 95%.
 
     Coverage is under normal errors and on these regressors. It is averaged over all
     directions of the standardised coefficients, so that it is free of their units
     and origin; in a random direction, t² is the Wald statistic times a Beta variable.
     """
-    width = fit.design.x.shape[1]
-    draws = fit.simulate(int(np.clip(1200 // width, 40, 200)), rng)
-    wald = np.array([_wald(draw) for draw in draws])
+    width = fit.problem.width
+    reps = int(np.clip(_CALIBRATION_STATISTICS // width, _FEWEST_DRAWS, _MOST_DRAWS))
+    if width > WIDE and fit.procedure.retained < 1 and not thorough:
+        reps = _COSTLY_DRAWS
+    wald = np.array([_wald(draw) for draw in fit.simulate(reps, rng)])
     if width == 1:
         return float(np.sqrt(np.quantile(wald, 0.95)) / special.ndtri(0.975))
 

@@ -14,7 +14,7 @@ from semirobust.outliers.expansions import NormalityConstants, cutoff_of, tau
 from semirobust.outliers.procedure import Fit, Procedure
 
 _NULL = "the errors of all rows are normal, and independent of the regressors."
-_FEWEST_EXPECTED = 5
+_FEWEST_EXPECTED = 5  # the usual rule for a count to be near normal
 TOO_FEW_ROWS = (
     "There are too few rows for the asymptotic p-value, which may be far too small. "
     "Use method='simulate'."
@@ -94,11 +94,18 @@ def normality_test(
     moments: Floats,
     simulated: Floats | None,
     report: Report,
+    absorbed: bool = False,
 ) -> NormalityTest:
-    """Equation (4.3), against its limit or the ``simulated`` moments."""
+    """Equation (4.3), against its limit or the ``simulated`` moments.
+
+    ``absorbed`` effects change the constants, which then come from the simulation.
+    """
     constants = procedure.expansion().constants()
     centre = np.array([0.0, constants.lambda3])
     spread = np.sqrt(np.array([constants.lambda6, constants.lambda24]) / nobs)
+    if absorbed and simulated is not None:
+        pooled = np.vstack([moments, simulated])
+        centre[1], spread = pooled[:, 1].mean(), pooled.std(axis=0)
     parts = (moments - centre) / spread
     statistic = float(parts @ parts)
     if simulated is None:
@@ -138,7 +145,9 @@ def flagged_share(fit: Fit, gauge: float | None) -> float:
 
 def share_limit_applies(fit: Fit, gauge: float | None) -> bool:
     """Whether enough rows are expected beyond the cut-off for a normal limit."""
-    nobs, width = fit.design.x.shape
+    nobs, width = fit.problem.nobs, fit.problem.width
+    if fit.problem.free_rows < nobs:  # the limit is not known with absorbed effects
+        return False
     expected = nobs * (gauge or 1 - tau(0, fit.procedure.cutoff))
     # The scale's bias moves the count more than it moves the kurtosis.
     return expected >= _FEWEST_EXPECTED and limit_applies(

@@ -6,16 +6,17 @@ elemental start has such a level.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from semirobust.base.numerics import Floats, Ints
-from semirobust.outliers.design import Design
+from semirobust.outliers.regression import Regression
 from semirobust.shared.whitening import whitening
 
 
 @dataclass(frozen=True)
-class Factor:
+class Levels:
     """Disjoint sets of rows, each of whose fitted values can be shifted alone."""
 
     codes: Ints  # each row's level, or -1
@@ -50,30 +51,44 @@ class Factor:
         return np.reshape(moves, (len(moves), self.directions.shape[1]))
 
 
-def find_factors(design: Design) -> list[Factor]:
-    """Group the two-valued columns into factors, baseline levels included."""
-    nobs = len(design.order)
-    codings: list[Ints] = []
-    for column in design.exog.T:
-        if len(np.unique(column[:50])) > 2:
-            continue
+class Dummies(NamedTuple):
+    """Neighbouring two-valued columns of which no two are high in one row."""
+
+    columns: list[int]
+    codes: Ints  # the place among them of each row's high one, or -1
+
+
+def find_dummies(exog: Floats) -> list[Dummies]:
+    """Group the two-valued columns into factors."""
+    found: list[Dummies] = []
+    # A glance at the first rows rules out most continuous columns.
+    changes = np.count_nonzero(np.diff(np.sort(exog[:50], axis=0), axis=0), axis=0)
+    for j in np.flatnonzero(changes < 2).tolist():
+        column = np.ascontiguousarray(exog[:, j])
         high = column == column.max()
         if high.all() or not (high | (column == column.min())).all():
             continue
-        marked = high[design.order]
-        if not codings or (codings[-1][marked] >= 0).any():
-            codings.append(np.full(nobs, -1))
-        codings[-1][marked] = codings[-1].max() + 1
+        if not found or (found[-1].codes[high] >= 0).any():
+            found.append(Dummies([], np.full(len(exog), -1)))
+        found[-1].codes[high] = len(found[-1].columns)
+        found[-1].columns.append(j)
+    return found
+
+
+def find_factors(regression: Regression) -> list[Levels]:
+    """The levels of each set of dummies, the baseline included."""
+    nobs = regression.nobs
+    codings = [regression.sort(own.codes) for own in find_dummies(regression.exog)]
     if not codings:
         return []
 
-    white = whitening(design.x)
+    white = whitening(regression.x)
     factors = []
     for codes in codings:
         codes = np.unique(codes, return_inverse=True)[1]
-        sums = white.T @ np.array([np.bincount(codes, x) for x in design.data[:-1]])
+        sums = white.T @ np.array([np.bincount(codes, x) for x in regression.data[:-1]])
         # A level can move alone if the regressors reproduce its indicator.
         free = (sums**2).sum(axis=0) / nobs > np.bincount(codes) * (1 - 1e-6)
         renumbered = np.where(free, np.cumsum(free) - 1, -1)
-        factors.append(Factor(renumbered[codes], (white @ sums[:, free]).T / nobs))
+        factors.append(Levels(renumbered[codes], (white @ sums[:, free]).T / nobs))
     return factors

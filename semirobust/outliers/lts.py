@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.data.reading import read_sample
-from semirobust.base.numerics import Floats
+from semirobust.base.data.roles import Regressors, Response, Role
+from semirobust.base.model import Model
+from semirobust.base.numerics import Bools, Floats
 from semirobust.base.report import Report
 from semirobust.outliers.model import (
     LTS_LIMIT,
     OutlierModel,
     check_h,
     count_and_share,
-    roles,
 )
 from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.outliers.robustified_ls import RobustifiedLS
 
 
 class LTS(OutlierModel):
@@ -24,8 +26,8 @@ class LTS(OutlierModel):
     .. math:: \hat\beta = \arg\min_\beta \sum_{i=1}^h r_{(i)}^2(\beta),
 
     the sum of the h smallest squared residuals. Up to n - h rows may be arbitrarily
-    wrong, in the outcome or the regressors. ``params`` is this raw fit; for a more
-    efficient one that starts from it, use ``RobustifiedLS(initial="lts")``.
+    wrong, in the outcome or the regressors. ``params`` is this raw fit; the results'
+    ``reweighted()`` gives a far more precise one that is just as resistant.
 
     Parameters
     ----------
@@ -38,6 +40,8 @@ class LTS(OutlierModel):
         coefficients, resists the most outliers.
     retained : float, optional
         The same as a share, from 0.5 to 1. h is the nearest whole number.
+    weights : None
+        Sampling weights are refused. `RobustifiedLS` takes them, with an LTS start too.
     missing : {"drop", "raise"}
         What to do about rows with missing values.
 
@@ -76,9 +80,19 @@ class LTS(OutlierModel):
         *,
         h: int | None = None,
         retained: float | None = None,
+        weights: None = None,
         missing: str = "drop",
     ) -> None:
-        sample = read_sample(roles(endog, exog, LTS_LIMIT), missing=missing)
+        if weights is not None:
+            raise ValueError(
+                "LTS counts rows, and takes no weights. For a resistant weighted fit, "
+                "use RobustifiedLS with initial='lts'."
+            )
+        roles: dict[str, Role] = {
+            "endog": Response(endog),
+            "exog": Regressors(exog, limit=LTS_LIMIT),
+        }
+        sample = read_sample(roles, missing=missing)
         super().__init__(sample, h=check_h(sample, h, retained))
 
     @property
@@ -94,6 +108,9 @@ class LTS(OutlierModel):
         squares = (self._sample["endog"] - self._sample["exog"] @ params) ** 2
         return np.partition(squares, self.h - 1)[: self.h].sum()
 
-    def _describe(self, fit: Fit, report: Report) -> None:
+    def _describe(self, fit: Fit, removed: Bools, report: Report) -> None:
         report.fact("h", self.h)
-        report.fact("Rows trimmed", count_and_share(~fit.last.kept))
+        report.fact("Rows trimmed", count_and_share(removed))
+
+    def _reweighted(self, params: Floats, gauge: float, steps: int | None) -> Model:
+        return RobustifiedLS._from_lts(self._sample, self.h, params, gauge, steps)

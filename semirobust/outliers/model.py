@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
-from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
+from semirobust.base.data.roles import ColumnLimit
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import (
-    IdentificationWarning,
-    InferenceWarning,
-    SpecificationWarning,
-)
+from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, generator
 from semirobust.base.report import Report
-from semirobust.outliers import covariance, diagnostics
-from semirobust.outliers.design import Design
+from semirobust.outliers import checks, covariance, diagnostics, outcome
+from semirobust.outliers.arrays import read_arrays
+from semirobust.outliers.extended import Arrays
 from semirobust.outliers.influence import IMPRECISE, Influence
+from semirobust.outliers.problem import Problem
 from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.outliers.regression import Regression
 from semirobust.outliers.results import OutlierResults, TrimmingEstimator
 from semirobust.outliers.search import default_starts
 
@@ -32,12 +31,8 @@ from semirobust.outliers.search import default_starts
 LTS_LIMIT = ColumnLimit(
     500,
     "LTS takes at most 500 regressors; got {count}. Use RobustifiedLS with "
-    "initial='ols', or merge categories.",
+    "initial='ols', or absorb the categories there, as in 'y ~ x | firm'.",
 )
-
-
-def roles(endog: Any, exog: Any, limit: ColumnLimit | None) -> dict[str, Role]:
-    return {"endog": Response(endog), "exog": Regressors(exog, limit=limit)}
 
 
 def check_h(sample: Sample, h: int | None, retained: float | None) -> int:
@@ -77,13 +72,17 @@ class OutlierModel(Model, TrimmingEstimator):
     def _procedure(self) -> Procedure:
         raise NotImplementedError
 
-    def _describe(self, fit: Fit, report: Report) -> None:
+    def _describe(self, fit: Fit, removed: Bools, report: Report) -> None:
         """Add the facts that define the estimator."""
         raise NotImplementedError
 
     @functools.cached_property
-    def _design(self) -> Design:
-        return Design.build(self._sample["endog"], self._sample["exog"])
+    def _arrays(self) -> Arrays:
+        return read_arrays(self._sample)
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        return self._arrays.problem()
 
     @functools.cached_property
     def _fits(self) -> "weakref.WeakKeyDictionary[Estimate, Fit]":
@@ -92,24 +91,28 @@ class OutlierModel(Model, TrimmingEstimator):
     def _fit_of(self, estimate: Estimate) -> Fit:
         """The path behind an estimate; after loading, it is retraced from its start."""
         if estimate not in self._fits:
-            design, procedure = self._design, Procedure(**estimate.extras["procedure"])
-            kept = estimate.rows["kept_by_start"][design.order]
-            self._fits[estimate] = procedure.resume(design, kept)
+            kept = self._problem.sort(estimate.rows["kept_by_start"])
+            procedure = Procedure(**estimate.extras["procedure"])
+            self._fits[estimate] = procedure.resume(self._problem, kept)
         return self._fits[estimate]
 
-    def _run(
-        self, start: Floats | None, rng: np.random.Generator, n_starts: int | None
-    ) -> Fit:
+    def _seeded_procedure(
+        self, rng: np.random.Generator, n_starts: int | None, maxiter: int | None
+    ) -> Procedure:
+        procedure = self._procedure
         if n_starts is None:
             n_starts = default_starts(len(self.exog_names))
-        elif self._procedure.initial != "lts":
+        elif procedure.initial != "lts":
             raise ValueError("n_starts applies only with initial='lts'.")
-        procedure = dataclasses.replace(
-            self._procedure,
+        return dataclasses.replace(
+            procedure,
             n_starts=check_integer("n_starts", n_starts, 1, 10**6),
             seed=int(rng.integers(2**63)),
+            maxiter=maxiter or procedure.maxiter,
         )
-        return procedure.fit(self._design, start)
+
+    def _run(self, procedure: Procedure, start: Floats | None) -> Fit:
+        return procedure.fit(self._problem, start)
 
     def _estimate(
         self,
@@ -117,48 +120,70 @@ class OutlierModel(Model, TrimmingEstimator):
         rng: np.random.Generator,
         *,
         n_starts: int | None = None,
+        maxiter: int | None = None,
+        check: bool = True,
     ) -> Estimate:
-        fit, design, report = self._run(start, rng, n_starts), self._design, Report()
-        resid = design.unit * design.resid(fit.last.coef)
-        kept, scale = fit.last.kept, design.unit * fit.last.scale
-        self._describe(fit, report)
+        check_choice("check", check, (True, False))
+        fit = self._run(self._seeded_procedure(rng, n_starts, maxiter), start)
+        problem, report = fit.problem, Report()
+        found = outcome.describe(fit, self._arrays)
+        self._describe(fit, ~found.kept, report)
+        scale = problem.unit * fit.last.scale
         report.fact("Scale", scale)
-        extras = {
+        report.fact("R-squared (kept)", f"{found.rsquared:.3f}")
+        extras: dict[str, Any] = {
             "procedure": dataclasses.asdict(fit.procedure),
-            "intercept": design.spans_constant(),
+            "intercept": isinstance(problem, Regression) and problem.spans_constant(),
             "moments": diagnostics.kept_moments(fit),
+            "rsquared": found.rsquared,
+            "effects": [
+                (factor.name, factor.levels, values)
+                for factor, values in zip(
+                    self._sample.absorbed, found.effects, strict=True
+                )
+            ],
         }
-        if scale:
-            _report_normality(fit, extras, report)
-            if not kept.all():
-                _check_heaping(self._sample["endog"][design.order[kept]], report)
-        else:
+        if not scale:
             report.warn(
                 InferenceWarning,
-                f"Exact fit: {np.count_nonzero(kept)} of {len(kept)} rows lie on one "
-                "plane, so the scale is zero and there are no standard errors. An "
+                f"Exact fit: {np.count_nonzero(found.kept)} of {self.nobs} rows lie on "
+                "one plane, so the scale is zero and there are no standard errors. An "
                 "outcome with many equal values is the usual cause; keep more rows.",
                 explains_failure=True,
             )
-        if count := np.count_nonzero(fit.restored):
-            report.warn(
-                IdentificationWarning,
-                "Some coefficient, such as a rare category's, has only rows beyond the "
-                f"cut-off. The {count} least outlying were kept to identify it; do not "
-                "rely on it. Merge rare categories, or raise the cut-off.",
-            )
-        rows = {"resid": resid, "kept": kept, "kept_by_start": fit.stages[0].kept}
+        elif self._arrays.is_plain:
+            _report_normality(fit, extras, report)
+        checks.check_restored(found.n_restored, report)
+        sound = bool(scale) and fit.procedure.trims
+        if sound and not found.kept.all():
+            sound = not checks.check_heaping(self._sample["endog"][found.kept], report)
+        extras["check_errors"] = check and sound and self._check(fit, report)
+        rows = {
+            "resid": found.resid,
+            "kept": found.kept,
+            "kept_by_start": problem.unsort(fit.stages[0].kept),
+        }
         estimate = Estimate(
             fit.params,
-            float(np.sum(resid[kept] ** 2)),
+            found.objective,
             fit.converged,
             report,
             extras,
-            {name: design.unsort(values) for name, values in rows.items()},
+            rows,
             scale=scale,
         )
         self._fits[estimate] = fit
         return estimate
+
+    def _check(self, fit: Fit, report: Report) -> bool:
+        """Check the start. False if the residuals are too distorted for more checks."""
+        procedure, arrays = fit.procedure, self._arrays
+        if procedure.initial == "lts" and procedure.retained < 1:
+            checks.check_seed(fit, arrays, self.exog_names, report)
+            return True
+        if procedure.initial == "given" and procedure.steps is not None:
+            checks.check_given_start(fit, self.exog_names, report)
+        return not checks.check_masking(fit, arrays, self._sample, report)
 
     def _model_covariance(
         self, estimate: Estimate, report: Report, calibrate: bool | None = None
@@ -168,7 +193,7 @@ class OutlierModel(Model, TrimmingEstimator):
             return None
         fit = self._fit_of(estimate)
         theory = covariance.normal_theory(fit)
-        root = fit.design.transform @ theory.root
+        root = fit.problem.transform @ theory.root
         if theory.n_gross:
             report.note(
                 f"The standard errors count only the {self.nobs - theory.n_gross} rows "
@@ -180,12 +205,14 @@ class OutlierModel(Model, TrimmingEstimator):
                 "regressors of the kept rows."
             )
         if calibrate or (calibrate is None and covariance.needs_calibration(fit)):
-            factor = covariance.calibration(fit, generator(None))
+            factor = covariance.calibration(fit, generator(None), bool(calibrate))
             root *= factor
             report.note(
                 f"The standard errors are {factor:.2f} times the asymptotic ones, so "
                 "that 95% intervals cover 95% in simulations at this sample size."
             )
+        if estimate.extras.get("check_errors"):
+            checks.check_errors(fit, np.linalg.norm(root, axis=1), self._sample, report)
         return root @ root.T
 
     def _influence(
@@ -201,31 +228,17 @@ class OutlierModel(Model, TrimmingEstimator):
                 InferenceWarning,
                 f"{IMPRECISE} Use cov_type='bootstrap', or keep more rows.",
             )
-        design = self._design
-        return design.unsort(influence.values[:, :-1] @ design.transform.T)
+        return influence.of_params()
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.scale:
             return None
         procedure = Procedure(**estimate.extras["procedure"])
-        endog, exog = self._sample["endog"], self._sample["exog"]
-        return functools.partial(procedure.resample, endog, exog, estimate.params)
-
-
-def _check_heaping(outcomes: Floats, report: Report) -> None:
-    """Warn if one value makes up most of the kept outcomes; it is then their median."""
-    middle = np.partition(outcomes, len(outcomes) // 2)[len(outcomes) // 2]
-    if (share := np.mean(outcomes == middle)) > 0.5:
-        report.warn(
-            SpecificationWarning,
-            f"The outcome is {middle:g} in {share:.0%} of the kept rows, so the fit "
-            "mostly describes that heap. Removing outliers, and these standard errors, "
-            "need a continuous outcome; use a model for censored or discrete data.",
-        )
+        return functools.partial(procedure.resample, self._arrays, estimate.params)
 
 
 def _report_normality(fit: Fit, extras: dict[str, Any], report: Report) -> None:
-    nobs, width = fit.design.x.shape
+    nobs, width = fit.problem.nobs, fit.problem.width
     procedure = fit.procedure
     test = diagnostics.normality_test(
         procedure, nobs, extras["moments"], None, Report()

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 from statsmodels.regression.linear_model import OLS
 
-from semirobust.base.exceptions import InferenceWarning
+from semirobust.base.exceptions import InferenceWarning, warn
 from semirobust.base.inference import closing_notes
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_integer, check_number
@@ -27,6 +27,7 @@ def _as_ours(results: Any) -> Any:
     """Our results for the same fit, or None if these are not regression results."""
     model = getattr(results, "model", None)
     if isinstance(model, OutlierModel):
+        results._check_least_squares("these processes", absorbed_too=True)
         return results
     if isinstance(model, OLS):
         return RobustifiedLS(model.endog, model.exog, cutoff=math.inf).fit()
@@ -56,6 +57,72 @@ def _per_row(name: str, values: Any, nobs: int) -> Floats:
     return array
 
 
+class EdfEstimate(NamedTuple):
+    """Values of `marked_edf`, and their standard errors."""
+
+    value: Floats
+    se: Floats
+
+
+def _check_fitted(ours: Any, results: Any) -> None:
+    """Raise unless these results are enough for a standard error."""
+    if ours is None:
+        raise TypeError(
+            "The standard error depends on how the residuals were estimated, so "
+            "results must be a fit. For a plain sample, fit OLS on a constant."
+        )
+    if ours is not results and not results.cov_type.startswith(("nonrobust", "HC")):
+        raise ValueError(
+            f"An OLS fit's cov_type={results.cov_type!r} is not carried over. For "
+            "clusters, fit RobustifiedLS(cutoff=numpy.inf) with cov_type='cluster'."
+        )
+
+
+class _Process:
+    """The error of n⁻¹ Σ w m(u) 1{lower < v ≤ upper}, by Corollary 3.1.
+
+    u is the final standardised residual. So is v, unless ``judged``: it is then the
+    one that chose the rows of the last step.
+    """
+
+    def __init__(self, results: Any, mark: Mark, judged: bool) -> None:
+        self._fit = fit = results._fit()
+        self._influence = influence = Influence(fit)
+        self._mark, self._rule = mark, results._covariance.of_influence
+        self._resid = self._indicated = fit.standardized()
+        self._x = fit.problem.linearize(fit.last).x
+        self._indicated_values, self._indicated_scale = influence.values, fit.last.scale
+        if judged and fit.n_steps:
+            self._indicated, self._indicated_values = fit.judged, influence.judging
+            self._indicated_scale = fit.stages[-2].scale
+        self.precise = influence.precise
+
+    def estimate(self, lower: float, upper: float, weights: Floats) -> EdfEstimate:
+        """``weights`` are rows × columns, in the problem's order."""
+        fit, x, resid, mark = self._fit, self._x, self._resid, self._mark
+        inside = (self._indicated <= upper) & (self._indicated > lower)
+        marks, slopes = np.zeros((2, len(resid)))
+        marks[inside] = _apply(mark, resid[inside])
+        slopes[inside] = _derivative(mark, resid[inside])
+        terms = weights * marks[:, None]
+        errors = terms - terms.mean(axis=0)
+        # The marks move with the coefficients and the scale ...
+        by_mark = np.column_stack([x, resid]).T @ (weights * slopes[:, None])
+        errors -= self._influence.values @ by_mark / fit.last.scale
+        # ... and rows flow across each limit.
+        for sign, limit in ((1, upper), (-1, lower)):
+            if math.isfinite(limit):
+                distance = self._indicated - limit
+                width = self._influence.error_scale / self._indicated_scale
+                ratio = self._indicated_scale / fit.last.scale
+                flow = sign * _apply(mark, np.array([limit * ratio]))
+                flow = weights * (flow * density_weights(distance, width))[:, None]
+                by_limit = np.vstack([x.T @ flow, limit * flow.sum(axis=0)])
+                errors += self._indicated_values @ by_limit / self._indicated_scale
+        variances = np.diag(self._rule(fit.problem.unsort(errors / len(resid))))
+        return EdfEstimate(terms.mean(axis=0), np.sqrt(variances))
+
+
 def marked_edf(
     results: Any,
     cutoff: Any,
@@ -63,6 +130,7 @@ def marked_edf(
     mark: Mark = 0,
     weights: Any = None,
     initial: Any = None,
+    se: bool = False,
 ) -> Any:
     r"""The marked and weighted empirical distribution function of residuals.
 
@@ -87,11 +155,15 @@ def marked_edf(
         The w of each row used, in their order: numbers, vectors or matrices.
     initial : array_like, optional
         Other standardised residuals for the indicators.
+    se : bool
+        Also give standard errors, as in `truncated_moment`. They need a fit, and cost
+        O(n) for each point.
 
     Returns
     -------
     float or ndarray
-        Of the shape of ``cutoff`` followed by that of one row's weight.
+        Of the shape of ``cutoff`` followed by that of one row's weight. With ``se``, a
+        named pair of these: ``value`` and ``se``.
 
     Examples
     --------
@@ -104,7 +176,7 @@ def marked_edf(
     else:
         with limit_threads(None):
             fit = ours._fit()
-        resid, judged = map(fit.design.unsort, (fit.standardized(), fit.judged))
+        resid, judged = map(fit.problem.unsort, (fit.standardized(), fit.judged))
     nobs, points = len(resid), np.asarray(cutoff, dtype=float)
     if np.isnan(points).any():
         raise ValueError("cutoff must not be NaN.")
@@ -115,7 +187,23 @@ def marked_edf(
         terms = (_per_row("weights", weights, nobs).T * terms).T
     order = np.argsort(judged)
     sums = np.concatenate([np.zeros_like(terms[:1]), terms[order].cumsum(axis=0)])
-    return sums[np.searchsorted(judged[order], points, side="right")] / nobs
+    value = sums[np.searchsorted(judged[order], points, side="right")] / nobs
+    if not se:
+        return value
+    _check_fitted(ours, results)
+    if initial is not None:
+        raise ValueError(
+            "The error of the residuals in initial= is not known, so there is no "
+            "standard error. Leave out initial= or se=."
+        )
+    columns = np.ones(nobs) if weights is None else np.asarray(weights, dtype=float)
+    columns = fit.problem.sort(columns.reshape(nobs, -1))
+    with limit_threads(None):
+        process = _Process(ours, mark, judged=True)
+        errors = [process.estimate(-math.inf, c, columns).se for c in points.flat]
+    if not process.precise:
+        warn(InferenceWarning, IMPRECISE)
+    return EdfEstimate(value, np.reshape(errors, np.shape(value))[()])
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,10 +253,11 @@ def truncated_moment(
     .. math:: T = n^{-1} \sum_i m(u_i)\, 1\{u_i \le c\}, \qquad
               u_i = \hat\varepsilon_i / \hat\sigma,
 
-    over all rows, outliers included. The standard error is that of their Corollary
-    3.1, which allows for the estimated coefficients and scale. It uses sample moments
-    and an estimated density, so it does not assume normality; it sums within
-    clusters if the fit did.
+    over all rows, outliers included. Its indicator takes the final residuals, so after
+    `RobustifiedLS` it differs from `marked_edf`, whose indicator takes the earlier
+    ones. The standard error is that of their Corollary 3.1, which allows for the
+    estimated coefficients and scale. It uses sample moments and an estimated density,
+    so it does not assume normality; it sums within clusters if the fit did.
 
     Parameters
     ----------
@@ -199,40 +288,15 @@ def truncated_moment(
     0.010
     """
     ours, report = _as_ours(results), Report()
-    if ours is None:
-        raise TypeError(
-            "The standard error depends on how the residuals were estimated, so "
-            "results must be a fit. For a plain sample, fit OLS on a constant."
-        )
-    if ours is not results and not results.cov_type.startswith(("nonrobust", "HC")):
-        raise ValueError(
-            f"An OLS fit's cov_type={results.cov_type!r} is not carried over. For "
-            "clusters, fit RobustifiedLS(cutoff=numpy.inf) with cov_type='cluster'."
-        )
+    _check_fitted(ours, results)
     cutoff = check_number("cutoff", cutoff, -math.inf, math.inf, "(]")
     lower = check_number("lower", lower, -math.inf, cutoff, "[)")
     with limit_threads(None):
-        fit = ours._fit()
-        influence, resid = Influence(fit), fit.standardized()
-        inside = (resid <= cutoff) & (resid > lower)
-        terms, slopes = np.zeros((2, len(resid)))
-        terms[inside] = _apply(mark, resid[inside])
-        slopes[inside] = _derivative(mark, resid[inside])
-        # How each term moves with its own fitted value, and with the scale.
-        by_fit, by_scale = -slopes, -slopes * resid
-        for sign, limit in ((1, cutoff), (-1, lower)):
-            if math.isfinite(limit):
-                density = density_weights(
-                    resid - limit, influence.spread / fit.last.scale
-                )
-                flow = sign * _apply(mark, np.array([limit])) * density
-                by_fit, by_scale = by_fit + flow, by_scale + limit * flow
-        gradient = np.append(by_fit @ fit.design.x, by_scale.sum()) / fit.last.scale
-        errors = (terms - terms.mean() + influence.values @ gradient) / len(resid)
-        variance = ours._covariance.of_influence(fit.design.unsort(errors)[:, None])
-    if not influence.precise:
+        process = _Process(ours, mark, judged=False)
+        found = process.estimate(lower, cutoff, np.ones((ours.nobs, 1)))
+    if not process.precise:
         report.warn(InferenceWarning, IMPRECISE)
-    return TruncatedMoment(float(terms.mean()), math.sqrt(variance.item()), report)
+    return TruncatedMoment(found.value.item(), found.se.item(), report)
 
 
 def _derivative(mark: Mark, resid: Floats) -> Floats:

@@ -2,24 +2,42 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
+from statsmodels.regression.linear_model import OLS
 
 from semirobust.base.data.reading import read_sample
+from semirobust.base.data.roles import Effects, Regressors, Response, Role
+from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, streams
 from semirobust.base.report import Report
+from semirobust.outliers.arrays import check_identified, read_arrays
 from semirobust.outliers.expansions import STARTS
-from semirobust.outliers.model import (
-    LTS_LIMIT,
-    OutlierModel,
-    check_h,
-    count_and_share,
-    roles,
-)
-from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.outliers.extended import ExtendedRegression
+from semirobust.outliers.model import LTS_LIMIT, OutlierModel, check_h, count_and_share
+from semirobust.outliers.procedure import Fit, Procedure, trimmed_stage
+from semirobust.outliers.regression import Regression
+
+# The cut-off of a gauge of one half, rounded down.
+_LEAST_CUTOFF = 0.67
+
+
+def _step_options(
+    gauge: float | None, cutoff: float | None, steps: int | None
+) -> dict[str, Any]:
+    """The cut-off and the number of steps, checked."""
+    if cutoff is None:
+        gauge = check_number("gauge", 0.01 if gauge is None else gauge, 0, 0.5, "(]")
+        cutoff = float(-special.ndtri(gauge / 2))
+    elif gauge is not None:
+        raise ValueError("Give gauge or cutoff, not both.")
+    return {
+        "cutoff": check_number("cutoff", cutoff, _LEAST_CUTOFF, math.inf, "[]"),
+        "steps": None if steps is None else check_integer("steps", steps, 1),
+    }
 
 
 class RobustifiedLS(OutlierModel):
@@ -36,17 +54,33 @@ class RobustifiedLS(OutlierModel):
         The outcome.
     exog : array_like
         The regressors. No constant is added.
+    instruments : array_like, optional
+        All the instruments, with the exogenous regressors and the constant; in a
+        formula, ``"y ~ x + [d ~ z]"``. Every fit is then two-stage least squares.
+    absorb : column names, array_like or DataFrame, optional
+        Factors whose fixed effects are taken out; in a formula, ``"y ~ x | a + b"``.
+        They are estimated again at every step, and include the constant. A residual
+        is judged by its own standard deviation, which is smaller in a small group.
+    weights : str or array_like, optional
+        Sampling weights. The default covariance is then the sandwich.
     gauge : float, optional
         The share of rows that normal errors would lose, up to 0.5. The default is 0.01.
     cutoff : float, optional
         The same as a number of standard deviations, c. Infinity gives OLS.
     steps : int or None
         The number of steps. None repeats them until the rows kept no longer change.
-    initial : {"ols", "lts", "split"}
-        The start. Only "lts" resists outliers that are many or have high leverage.
-        "split" judges each of two matched halves by least squares on the other.
+    initial : {"ols", "lts", "split"}, results or array_like
+        The start. "lts" resists outliers that are many or have high leverage; with
+        instruments, effects or weights, its steps always run to the fixed point.
+        "split" judges each of two matched halves by least squares on the other. A
+        fitted result or a vector of coefficients also serves, best with
+        ``steps=None``. Its scale is its own for OLS and for this class's fits, and
+        otherwise comes from the median absolute residual.
     initial_retained : float, optional
         The share of rows that the LTS start keeps; by default as in `LTS`.
+    small_sample : bool
+        Whether to correct the scale of an LTS start, which is far too small when
+        there are few rows for each coefficient.
     missing : {"drop", "raise"}
         What to do about rows with missing values.
 
@@ -56,6 +90,9 @@ class RobustifiedLS(OutlierModel):
     scales it by simulation for the sample's size. ``start_params`` and ``n_starts``
     affect only an LTS start. ``objective`` sums the squared residuals of the rows
     that a default ``fit()`` keeps.
+
+    A fit checks itself for masked outliers, and under "nonrobust" for heteroskedastic
+    or correlated errors. ``fit(check=False)`` leaves that out, and changes no number.
 
     References
     ----------
@@ -74,46 +111,86 @@ class RobustifiedLS(OutlierModel):
     """
 
     _title = "Robustified Least Squares Results"
+    _added_options: ClassVar[dict[str, Any]] = {
+        "small_sample": False,
+        "start": None,
+        "start_scale": None,
+    }
 
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
+        instruments: Any = None,
         *,
+        absorb: Any = None,
+        weights: Any = None,
         gauge: float | None = None,
         cutoff: float | None = None,
         steps: int | None = 1,
-        initial: str = "ols",
+        initial: Any = "ols",
         initial_retained: float | None = None,
+        small_sample: bool = True,
         missing: str = "drop",
     ) -> None:
-        check_choice("initial", initial, STARTS)
-        if cutoff is None:
-            gauge = check_number(
-                "gauge", 0.01 if gauge is None else gauge, 0, 0.5, "(]"
-            )
-            cutoff = float(-special.ndtri(gauge / 2))
-        elif gauge is not None:
-            raise ValueError("Give gauge or cutoff, not both.")
-        else:
-            cutoff = check_number("cutoff", cutoff, 0.67, math.inf, "[]")
-        if steps is not None:
-            steps = check_integer("steps", steps, 1)
-        limit = LTS_LIMIT if initial == "lts" else None
-        sample = read_sample(roles(endog, exog, limit), missing=missing)
-        h, width = sample["exog"].shape
-        if initial == "lts":
-            if initial_retained is not None:
-                check_number("initial_retained", initial_retained, 0.5, 1, "[]")
-            h = check_h(sample, None, initial_retained)
-        elif initial_retained is not None:
-            raise ValueError("initial_retained applies only with initial='lts'.")
-        elif initial == "split" and h < 2 * (width + 1):
-            raise ValueError(
-                f"initial='split' needs {2 * (width + 1)} rows for {width} "
-                f"coefficients; there are {h}. Use initial='ols'."
-            )
-        super().__init__(sample, cutoff=cutoff, steps=steps, initial=initial, h=h)
+        kind = initial if isinstance(initial, str) else "given"
+        if isinstance(initial, str) or initial is None:
+            check_choice("initial", initial, STARTS)
+        check_choice("small_sample", small_sample, (True, False))
+        options = self._added_options | _step_options(gauge, cutoff, steps)
+        limit, intercept = LTS_LIMIT if kind == "lts" else None, absorb is None
+        roles: dict[str, Role] = {
+            "endog": Response(endog),
+            "exog": Regressors(exog, intercept, limit=limit),
+            "absorb": Effects(absorb),
+        }
+        if instruments is not None:
+            roles["instruments"] = Regressors(instruments, intercept, "z", limit=limit)
+        sample = read_sample(roles, missing=missing, weights=weights)
+        self._arrays = read_arrays(sample)
+        h = _rows_of_start(sample, kind, initial_retained, self._arrays.is_plain)
+        options |= {"initial": kind, "h": h, "small_sample": small_sample}
+        if not self._arrays.is_plain:
+            self._problem = problem = ExtendedRegression.build(self._arrays)
+            check_identified(problem, sample)
+            options["absorbed_rank"] = problem.nobs - problem.free_rows
+            if kind == "lts":
+                options["steps"] = None
+        super().__init__(sample, **options)
+        if kind == "given":
+            self._options |= self._read_start(initial)
+
+    @classmethod
+    def _from_lts(
+        cls, sample: Sample, h: int, params: Floats, gauge: float, steps: int | None
+    ) -> "RobustifiedLS":
+        """The model that carries on from an LTS fit of this sample."""
+        options = cls._added_options | _step_options(gauge, None, steps)
+        options |= {
+            "initial": "lts",
+            "h": h,
+            "start": params.tolist(),
+            "small_sample": True,
+        }
+        model = cls.__new__(cls)
+        OutlierModel.__init__(model, sample, **options)
+        return model
+
+    def _read_start(self, initial: Any) -> dict[str, Any]:
+        """The options for a start that is a fitted result or its coefficients."""
+        model = getattr(initial, "model", None)
+        params = self._as_params(getattr(initial, "params", initial), "initial")
+        options: dict[str, Any] = {"start": params.tolist()}
+        if isinstance(model, OLS):
+            options["start_scale"] = math.sqrt(initial.ssr / initial.nobs)
+        elif isinstance(model, RobustifiedLS):
+            options["start_scale"] = float(initial.scale)
+        elif isinstance(model, OutlierModel) and self._arrays.is_plain:
+            parts = ("endog", "exog")
+            if all(np.array_equal(getattr(model, p), self._sample[p]) for p in parts):
+                # LTS of these very rows is a start that we know, and can run again.
+                options |= {"initial": "lts", "h": model._options["h"]}
+        return options
 
     @property
     def cutoff(self) -> float:
@@ -127,21 +204,79 @@ class RobustifiedLS(OutlierModel):
 
     @property
     def _procedure(self) -> Procedure:
-        initial, h, steps = (self._options[key] for key in ("initial", "h", "steps"))
-        return Procedure(initial, h / self.nobs, self.cutoff, steps)
+        options = self._options
+        return Procedure(
+            options["initial"],
+            options["h"] / self.nobs,
+            self.cutoff,
+            options["steps"],
+            small_sample=options["small_sample"] and options["initial"] == "lts",
+            given=tuple(options["start"]) if options["initial"] == "given" else (),
+            given_scale=options["start_scale"],
+        )
+
+    def _run(self, procedure: Procedure, start: Floats | None) -> Fit:
+        problem, found = self._problem, self._options["start"]
+        if procedure.initial != "lts" or found is None:
+            return procedure.fit(problem, start)
+        assert isinstance(problem, Regression)
+        stage = trimmed_stage(
+            problem, problem.coef(np.array(found)), self._options["h"]
+        )
+        return procedure.resume(problem, stage.kept)
 
     @functools.cached_property
-    def _kept(self) -> Bools:
-        return self._design.unsort(self._run(None, streams(None)[1], None).last.kept)
+    def _default_fit(self) -> Fit:
+        return self._run(self._seeded_procedure(streams(None)[1], None, None), None)
 
     def _objective(self, params: Floats) -> float:
-        resid = self._sample["endog"] - self._sample["exog"] @ params
-        return np.sum(resid[self._kept] ** 2)
+        problem, last = self._problem, self._default_fit.last
+        equations = problem.linearize(last)
+        resid = equations.resid + equations.x @ (last.coef - problem.coef(params))
+        return (
+            float(np.sum((equations.weights * resid**2)[last.kept])) * problem.unit**2
+        )
 
-    def _describe(self, fit: Fit, report: Report) -> None:
-        initial, steps = fit.procedure.initial, fit.procedure.steps
-        starts = {"ols": "OLS", "lts": f"LTS (h = {self._options['h']})"}
-        report.fact("Start", starts.get(initial, "split sample"))
-        report.fact("Steps", steps or f"{len(fit.stages) - 1} (fixed point)")
+    def _describe(self, fit: Fit, removed: Bools, report: Report) -> None:
+        procedure, sample = fit.procedure, self._sample
+        starts = {
+            "ols": "OLS" if self._arrays.instruments is None else "2SLS",
+            "lts": f"LTS (h = {self._options['h']})",
+            "split": "split sample",
+            "given": "given",
+        }
+        if sample.absorbed:
+            starts["lts"] = "LTS of differences"
+        report.fact("Start", starts[procedure.initial])
+        report.fact("Steps", procedure.steps or f"{fit.n_steps} (fixed point)")
         report.fact("Cut-off (gauge)", f"{self.cutoff:.3f} ({100 * self.gauge:.3g}%)")
-        report.fact("Outliers removed", count_and_share(~fit.last.kept))
+        report.fact("Outliers removed", count_and_share(removed))
+        if sample.absorbed:
+            listing = (
+                f"{own.name} ({len(own.levels)} levels)" for own in sample.absorbed
+            )
+            report.note(f"Absorbed effects: {', '.join(listing)}.")
+
+
+def _rows_of_start(
+    sample: Sample, kind: str, retained: float | None, plain: bool
+) -> int:
+    """The number of rows that the start keeps, if the sample allows that start."""
+    nobs, width = sample["exog"].shape
+    if kind == "lts":
+        if retained is not None:
+            check_number("initial_retained", retained, 0.5, 1, "[]")
+        return check_h(sample, None, retained)
+    if retained is not None:
+        raise ValueError("initial_retained applies only with initial='lts'.")
+    if kind == "split" and not plain:
+        raise ValueError(
+            "initial='split' takes no instruments, absorbed effects or weights. Use "
+            "initial='ols' or 'lts'."
+        )
+    if kind == "split" and nobs < 2 * (width + 1):
+        raise ValueError(
+            f"initial='split' needs {2 * (width + 1)} rows for {width} "
+            f"coefficients; there are {nobs}. Use initial='ols'."
+        )
+    return nobs

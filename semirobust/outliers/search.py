@@ -11,25 +11,30 @@ import numpy as np
 from semirobust._ext import concentration
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.threads import thread_count
-from semirobust.outliers.design import Design
-from semirobust.outliers.levels import Factor, find_factors
+from semirobust.outliers.levels import Levels, find_factors
+from semirobust.outliers.regression import Regression
 
+# The subsamples and finalists are those of Rousseeuw and Van Driessen.
 _GROUP_ROWS = 300
 _GROUPS = 5
-_SEMIFINALISTS = 40
 _FINALISTS = 10
-_JOLTS = 24
-_EXCHANGE_ROWS = 30
+_SEMIFINALISTS = 40  # carried from the subsamples to their union
+_JOLTS = 24  # random moves tried at once from a settled fit
+_EXCHANGE_ROWS = 30  # on each side of the threshold; farther rows seldom gain by a swap
 _SETTLE = 500  # steps; enough for any fit to settle
-_ROUNDS = 200
-_WIDE = 40  # regressors
+_ROUNDS = 200  # of local moves; a search that needs more has not converged
+WIDE = 40  # regressors, from which solving for a step costs more than its pass
+# The quick search: with a fifth of the rows bad and ten regressors, one of 60 starts
+# is clean in 99.9% of samples. Among very many regressors none would be.
+_QUICK_STARTS = 60
+_QUICK_WIDTH = 100
 _CALL_WORK = 5e9  # operations in one kernel call, so that Ctrl-C is heard
-_THREAD_WORK = 2e6
+_THREAD_WORK = 2e6  # operations that repay the start of threads
 
 
 def default_starts(width: int) -> int:
     """500, falling to 50 for wide models, where a start costs the cube of the width."""
-    return int(np.clip(500 * (_WIDE / width) ** 2, 50, 500))
+    return int(np.clip(500 * (WIDE / width) ** 2, 50, 500))
 
 
 def _threads(work: float) -> int:
@@ -71,29 +76,29 @@ def _elemental(data: Floats, count: int, rng: np.random.Generator) -> Floats:
     return np.vstack([concentration.elemental_fits(data, s, threads) for s in batches])
 
 
-def _subsample(design: Design, rows: Ints, rng: np.random.Generator) -> Ints:
+def _subsample(regression: Regression, rows: Ints, rng: np.random.Generator) -> Ints:
     """``rows`` in order, with random others if a rare dummy is not among them."""
-    nobs = len(design.order)
+    nobs = regression.nobs
     if len(rows) == nobs:
         return np.arange(nobs)
-    x = design.data[:-1].take(rows, axis=1)
+    x = regression.data[:-1].take(rows, axis=1)
     values = np.linalg.eigvalsh(x @ x.T)
     if values[0] > 1e-10 * values[-1]:
         return np.sort(rows)
     chosen = np.zeros(nobs, dtype=bool)
     chosen[rows] = True
-    return np.flatnonzero(design.span(chosen, rng.random(nobs))[0])
+    return np.flatnonzero(regression.span(chosen, rng.random(nobs))[0])
 
 
 def _finalists(
-    design: Design,
+    regression: Regression,
     h: int,
-    factors: list[Factor],
+    factors: list[Levels],
     n_starts: int,
     rng: np.random.Generator,
 ) -> Floats:
     """The best few fits from random starts, on subsamples where rows are many."""
-    nobs, width = design.x.shape
+    nobs, width = regression.x.shape
     size = max(_GROUP_ROWS, 12 * width)
     groups = min(nobs // size, _GROUPS) if nobs >= 2 * size else 1
     merged = nobs if groups < _GROUPS else size * groups
@@ -104,8 +109,8 @@ def _finalists(
 
     found, carried = [], min(_SEMIFINALISTS, max(n_starts // 10, _FINALISTS))
     for group in np.array_split(drawn[:merged], groups):
-        rows = _subsample(design, group, rng)
-        data = design.data.take(rows, axis=1)
+        rows = _subsample(regression, group, rng)
+        data = regression.data.take(rows, axis=1)
         starts = _elemental(data, -(-n_starts // groups), rng)
         for factor in factors:
             factor.recentre(data, rows, starts[::2])
@@ -116,8 +121,8 @@ def _finalists(
         found.append(_leaders(*fits, kept, -(-carried // groups)))
     coefs = np.vstack(found)
     for size in sizes:
-        rows = _subsample(design, drawn[:size], rng)
-        data, kept = design.data.take(rows, axis=1), -(-h * len(rows) // nobs)
+        rows = _subsample(regression, drawn[:size], rng)
+        data, kept = regression.data.take(rows, axis=1), -(-h * len(rows) // nobs)
         fits = concentrate(data, kept, coefs, _SETTLE if size == nobs else 6)
         # The more rows a ranking has seen, the fewer near-copies deserve another look.
         coefs = _leaders(*fits, kept, max(_FINALISTS * sizes[0] // size, 2))
@@ -168,9 +173,9 @@ class _Boundary:
     Its objective bounds the true one from above and equals it at the fit itself.
     """
 
-    def __init__(self, design: Design, h: int, coef: Floats) -> None:
-        nobs, width = design.x.shape
-        self.resid = design.resid(coef)
+    def __init__(self, regression: Regression, h: int, coef: Floats) -> None:
+        nobs, width = regression.x.shape
+        self.resid = regression.resid(coef)
         sizes = np.abs(self.resid)
         reach = int(max(250, 10 * width, nobs ** (2 / 3)))
         ranked = np.partition(sizes, h - 1)
@@ -180,9 +185,9 @@ class _Boundary:
         high = np.partition(ranked[h - 1 :], above)[above]
         inside = sizes < low * (1 - 1e-10)
         near = np.flatnonzero(~inside & (sizes <= high * (1 + 1e-10)))
-        self.data = design.data.take(near, axis=1)
+        self.data = regression.data.take(near, axis=1)
         self.data[-1] = self.resid[near]
-        self.fixed = design.moments(inside, self.resid)
+        self.fixed = regression.moments(inside, self.resid)
         self.h = h - int(np.count_nonzero(inside))
         self.objective = self.descend(np.zeros((1, width)), 0)[1]
 
@@ -197,17 +202,18 @@ class _Boundary:
 
 
 def _refine(
-    design: Design,
+    regression: Regression,
     h: int,
-    factors: list[Factor],
+    factors: list[Levels],
     coef: Floats,
     rng: np.random.Generator,
+    rounds: int,
 ) -> tuple[Floats, bool]:
     """Descend until no step, shift of a level, exchange or random jolt helps."""
     width, jolts_left = len(coef), 3
-    for _ in range(_ROUNDS):
-        near = _Boundary(design, h, coef)
-        if near.threshold <= design.rounding(coef):
+    for _ in range(rounds):
+        near = _Boundary(regression, h, coef)
+        if near.threshold <= regression.rounding(coef):
             return coef, True
         goal = near.objective * (1 - 1e-11)
         move, value = near.descend(np.zeros((1, width)))
@@ -219,9 +225,9 @@ def _refine(
             single = np.vstack(shifts)[:_JOLTS]
             trials = np.vstack([[shift.sum(axis=0) for shift in shifts], single])
             trials += coef
-            if width > _WIDE:  # a step now costs far more than the objective alone
-                trials = concentrate(design.data, h, trials, 0)[0][:2]
-            fits, values = concentrate(design.data, h, trials, 3)
+            if width > WIDE:  # a step now costs far more than the objective alone
+                trials = concentrate(regression.data, h, trials, 0)[0][:2]
+            fits, values = concentrate(regression.data, h, trials, 3)
             if values[0] < goal:
                 coef = fits[0]
                 continue
@@ -242,20 +248,37 @@ def _refine(
 
 
 def trimmed_search(
-    design: Design,
+    regression: Regression,
     h: int,
     n_starts: int,
     rng: np.random.Generator,
     start: Floats | None = None,
+    maxiter: int = _ROUNDS,
 ) -> tuple[Floats, bool]:
     """Coefficients with the least sum of ``h`` squares found, and whether it settled.
 
     The cost is O(n p²) beyond that of the starts, which does not grow with n.
     """
-    factors = find_factors(design)
-    coefs = _finalists(design, h, factors, n_starts, rng)
+    factors = find_factors(regression)
+    coefs = _finalists(regression, h, factors, n_starts, rng)
     if start is not None:
-        coefs = np.vstack([coefs, concentrate(design.data, h, start[None], 10)[0]])
-    steps = int(np.clip(30_000 // len(design.order), 1, _SETTLE))
-    best = concentrate(design.data, h, coefs, steps)[0][0]
-    return _refine(design, h, factors, best, rng)
+        coefs = np.vstack([coefs, concentrate(regression.data, h, start[None], 10)[0]])
+    steps = int(np.clip(30_000 // regression.nobs, 1, _SETTLE))
+    best = concentrate(regression.data, h, coefs, steps)[0][0]
+    return _refine(regression, h, factors, best, rng, min(maxiter, _ROUNDS))
+
+
+def quick_search(
+    regression: Regression, h: int, rng: np.random.Generator, start: Floats
+) -> Floats:
+    """A rough LTS fit from ``start`` and a few random ones, on a few hundred rows."""
+    nobs, width = regression.nobs, regression.width
+    size = min(max(2 * _GROUP_ROWS, 12 * width), nobs)
+    rows = _subsample(regression, rng.choice(nobs, size, replace=False), rng)
+    data, kept = regression.data.take(rows, axis=1), -(-h * len(rows) // nobs)
+    coefs = start[None]
+    if width <= _QUICK_WIDTH:
+        count = _QUICK_STARTS if width <= WIDE else _FINALISTS
+        coefs = np.vstack([coefs, _elemental(data, count, rng)])
+    leaders = concentrate(data, kept, coefs, 2)[0][:3]
+    return concentrate(data, kept, leaders, 10)[0][0]

@@ -10,7 +10,9 @@ where v has had its means subtracted. This reduced system has one row for each l
 E. A small one is solved directly, and a large one by conjugate gradients.
 """
 
+import copy
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -32,16 +34,11 @@ _TOLERANCE = 1e-11
 _ROUNDING = 1e-14
 
 
-def _dummies(codes: Sequence[Ints], sizes: Sequence[int]) -> sparse.csr_array:
-    """The dummies of some factors, side by side."""
-    offsets = np.cumsum([0, *sizes])
-    columns = np.column_stack(
-        [own + offset for own, offset in zip(codes, offsets[:-1], strict=True)]
-    ).ravel()
-    starts = np.arange(0, len(columns) + 1, len(codes))
-    return sparse.csr_array(
-        (np.ones(len(columns)), columns, starts), shape=(len(codes[0]), offsets[-1])
-    )
+def _with_entries(matrix: sparse.csc_array, entries: Floats) -> sparse.csc_array:
+    """Other values in the same places, without the cost of checking those again."""
+    changed = copy.copy(matrix)
+    changed.data = np.ascontiguousarray(entries, dtype=float)
+    return changed
 
 
 def _reciprocal(values: Floats, floor: Floats | float = 0.0) -> Floats:
@@ -67,31 +64,55 @@ class Absorber:
 
     def __init__(self, codes: Sequence[Ints], weights: Floats | None = None) -> None:
         self.codes = list(codes)
-        self.weights = weights
         self.sizes = [int(own.max()) + 1 for own in self.codes]
-        self._largest = int(np.argmax(self.sizes))
-        self._others = [j for j in range(len(self.codes)) if j != self._largest]
-        self._totals = [np.bincount(own, weights).astype(float) for own in self.codes]
-        self._inverse_totals = _reciprocal(self._totals[self._largest])[:, None]
-        self._first, self._first_sums = self._operators([self._largest])
+        self.largest = int(np.argmax(self.sizes))
+        self._others = [j for j in range(len(self.codes)) if j != self.largest]
+        self._first = self._dummies([self.largest])
+        self._first_sums = self._first.T
         if self._others:
-            self._rest, self._rest_sums = self._operators(self._others)
-            self._rest_totals = np.concatenate([self._totals[j] for j in self._others])
-            self._crossed = (self._first_sums @ self._rest).tocsr()
-            self._rest_products = (
-                self._rest_sums @ self._rest
-                if self._others[1:]
-                else sparse.diags_array(self._rest_totals)
-            ).tocsr()
+            self._rest = self._dummies(self._others)
+            self._rest_sums = self._rest.T
+        self._weigh(weights)
 
-    def _operators(self, ways: list[int]) -> tuple[sparse.csr_array, sparse.csc_array]:
-        """The dummies D of some factors, and D'W, which sums by level."""
-        dummies = _dummies([self.codes[j] for j in ways], [self.sizes[j] for j in ways])
-        if self.weights is None:
-            return dummies, dummies.T
-        entries = np.repeat(np.asarray(self.weights, dtype=float), len(ways))
-        layout = (entries, dummies.indices, dummies.indptr)
-        return dummies, sparse.csr_array(layout, shape=dummies.shape).T
+    def _dummies(self, ways: list[int]) -> sparse.csr_array:
+        """The dummies of some factors, side by side."""
+        offsets = np.cumsum([0, *(self.sizes[j] for j in ways)])
+        columns = np.column_stack([self.codes[j] for j in ways]) + offsets[:-1]
+        starts = np.arange(0, columns.size + 1, len(ways))
+        layout = (np.ones(columns.size), columns.ravel(), starts)
+        return sparse.csr_array(layout, shape=(len(columns), offsets[-1]))
+
+    def _weigh(self, weights: Floats | None) -> None:
+        """Work out everything that depends on the weights."""
+        self.weights = weights
+        self._totals = [np.bincount(own, weights).astype(float) for own in self.codes]
+        self._inverse_totals = _reciprocal(self._totals[self.largest])[:, None]
+        if weights is not None:
+            self._first_sums = _with_entries(self._first_sums, weights)
+        if not self._others:
+            return
+        if weights is not None:
+            entries = np.repeat(weights, len(self._others))
+            self._rest_sums = _with_entries(self._rest_sums, entries)
+        self._rest_totals = np.concatenate([self._totals[j] for j in self._others])
+        # Where C is nearly full, as in a panel, dense tables are far quicker.
+        cells = self.sizes[self.largest] * len(self._rest_totals)
+        self._crossed: Floats | sparse.csr_array
+        if self._is_small and cells <= 4 * len(self.codes[0]):
+            self._crossed = self._table([self.largest])
+        else:
+            self._crossed = (self._first_sums @ self._rest).tocsr()
+
+    def _table(self, ways: list[int]) -> Floats:
+        """The weight in each level of these factors and each of the smaller ones."""
+
+        def block(i: int, j: int) -> Floats:
+            shape = self.sizes[i], self.sizes[j]
+            cells = self.codes[i] * shape[1] + self.codes[j]
+            totals = np.bincount(cells, self.weights, math.prod(shape))
+            return np.asarray(totals, dtype=float).reshape(shape)
+
+        return np.block([[block(i, j) for j in self._others] for i in ways])
 
     def residuals(self, values: Floats) -> Floats:
         """``values``, a vector or a matrix of n rows, less their fitted effects."""
@@ -102,11 +123,24 @@ class Absorber:
 
         Only their sums over the factors are unique. They include the constant.
         """
-        _, first, rest = self._project(values)
-        ends = np.cumsum([self.sizes[j] for j in self._others])
+        return self.decompose(values)[1]
+
+    def decompose(self, values: Floats) -> tuple[Floats, list[Floats]]:
+        """`residuals` and `effects` at the cost of one."""
+        residuals, first, rest = self._project(values)
+        ends = np.cumsum([self.sizes[j] for j in self._others], dtype=np.intp)
         effects = np.split(rest, ends)[:-1]
-        effects.insert(self._largest, first)
-        return [own.reshape(-1, *values.shape[1:]) for own in effects]
+        effects.insert(self.largest, first)
+        shaped = [own.reshape(-1, *values.shape[1:]) for own in effects]
+        return residuals.reshape(values.shape), shaped
+
+    def on_rows(self, rows: Bools) -> "Absorber":
+        """The same, with no weight on the other rows."""
+        other = copy.copy(self)
+        for cached in ("rank", "components", "_inverse_root"):
+            vars(other).pop(cached, None)
+        other._weigh(np.where(rows, 1.0 if self.weights is None else self.weights, 0.0))
+        return other
 
     def _project(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """The residuals, the effects of the largest factor, and those of the rest."""
@@ -127,7 +161,7 @@ class Absorber:
                 within if self.weights is None else within * self.weights[:, None]
             )
             left = _column_products(weighted, within)
-            removed = self._totals[self._largest] @ means**2
+            removed = self._totals[self.largest] @ means**2
             rest = self._iterate(sums, _TOLERANCE**2 * left + _ROUNDING**2 * removed)
         overlap = self._inverse_totals * (self._crossed @ rest)
         within -= self._rest @ rest
@@ -141,8 +175,9 @@ class Absorber:
     @cached_property
     def _inverse_root(self) -> Floats:
         """B of full column rank, where BB' inverts the reduced system."""
-        means = sparse.diags_array(self._inverse_totals[:, 0]) @ self._crossed
-        system = (self._rest_products - self._crossed.T @ means).toarray()
+        shared = self._crossed.T @ (self._crossed * self._inverse_totals)
+        shared = shared if isinstance(shared, np.ndarray) else shared.toarray()
+        system = self._table(self._others) - shared
         scaling = np.sqrt(_reciprocal(self._rest_totals))
         roots, vectors = np.linalg.eigh(system * np.outer(scaling, scaling))
         real = roots > _ZERO
@@ -155,7 +190,8 @@ class Absorber:
         solver takes one column, and so would read the matrix once for each.
         """
         crossed, inverse_totals = self._crossed, self._inverse_totals
-        diagonal = self._rest_totals - crossed.power(2).T @ inverse_totals[:, 0]
+        products = (self._rest_sums @ self._rest).tocsr()
+        diagonal = self._rest_totals - (crossed * crossed).T @ inverse_totals[:, 0]
         scaling = _reciprocal(diagonal, _ZERO * self._rest_totals)[:, None]
         solution, residual = np.zeros_like(sums), sums.copy()
         direction = scaling * residual
@@ -165,7 +201,7 @@ class Absorber:
             if not (active := error > allowed).any():
                 return solution
             overlap = inverse_totals * (crossed @ direction)
-            image = self._rest_products @ direction - crossed.T @ overlap
+            image = products @ direction - crossed.T @ overlap
             step = active * error * _reciprocal(_column_products(direction, image))
             solution += step * direction
             residual -= step * image
@@ -178,7 +214,7 @@ class Absorber:
         )
 
     @cached_property
-    def _components(self) -> dict[tuple[int, int], tuple[Ints, Ints]]:
+    def components(self) -> dict[tuple[int, int], tuple[Ints, Ints]]:
         """For each pair of factors, the connected set that each level belongs to."""
         used = slice(None) if self.weights is None else self.weights > 0
         found = {}
@@ -203,9 +239,9 @@ class Absorber:
         if not self._others:
             return int(present[0].sum())
         if self._is_small:
-            return int(present[self._largest].sum()) + self._inverse_root.shape[1]
+            return int(present[self.largest].sum()) + self._inverse_root.shape[1]
         redundant = [0] * len(self.codes)
-        for (_, j), (_, labels) in self._components.items():
+        for (_, j), (_, labels) in self.components.items():
             redundant[j] = max(redundant[j], len(np.unique(labels[present[j]])))
         return int(sum(own.sum() for own in present)) - sum(redundant)
 
@@ -218,6 +254,6 @@ class Absorber:
         """
         codes = self.codes if codes is None else codes
         known = (self._totals[0] > 0)[codes[0]]
-        for (i, j), (left, right) in self._components.items():
+        for (i, j), (left, right) in self.components.items():
             known &= left[codes[i]] == right[codes[j]]
         return np.asarray(known)

@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from semirobust.outliers import normality_constants
-from semirobust.outliers.design import Design
 from semirobust.outliers.diagnostics import flagged_share, kept_moments
 from semirobust.outliers.expansions import cutoff_of
 from semirobust.outliers.procedure import Procedure
+from semirobust.outliers.regression import Regression
 from tests.reference.outliers import tau
 
 SHARES = [0.5, 0.95, 0.99, 0.999, 0.9999, 0.99999, 1.0]
@@ -100,8 +100,8 @@ def test_expansions_match_the_spread_in_simulation(retained, cutoff, steps):
     tolerance = 4 * np.sqrt(2 / reps)
     assert_allclose(nobs * values.var(axis=0), expected, rtol=tolerance, atol=1e-12)
 
-    fit = procedure.fit(Design.build(errors[0], np.ones((nobs, 1))))
-    ours = [*fit.params, fit.last.scale * fit.design.unit, *kept_moments(fit)]
+    fit = procedure.fit(Regression.build(errors[0], np.ones((nobs, 1))))
+    ours = [*fit.params, fit.last.scale * fit.problem.unit, *kept_moments(fit)]
     assert_allclose(ours, values[0, :4], rtol=1e-7)
     assert flagged_share(fit, 2 * stats.norm.sf(2)) == values[0, 5]
 

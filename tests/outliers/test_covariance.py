@@ -5,10 +5,11 @@ from scipy import stats
 
 from semirobust.base.exceptions import InferenceWarning
 from semirobust.outliers import LTS, RobustifiedLS
-from semirobust.outliers.design import Design
+from semirobust.outliers.extended import Arrays
 from semirobust.outliers.influence import Influence
 from semirobust.outliers.procedure import Procedure
-from tests.outliers.samples import ASYMPTOTIC, regression
+from semirobust.outliers.regression import Regression
+from tests.outliers.samples import QUICK, regression
 from tests.reference import outliers as reference
 
 
@@ -45,7 +46,7 @@ def test_a_removed_leverage_point_near_the_plane_adds_no_precision():
     y, x = regression(1000)
     clean = RobustifiedLS(y[2:], x[2:]).fit()
     x[:2, 1], y[:2] = 100, 101 + np.array([-3.3, 3.3])
-    results = RobustifiedLS(y, x).fit()
+    results = RobustifiedLS(y, x).fit(check=False)
     assert results.outliers[:2].all()
     assert_allclose(results.bse, clean.bse, rtol=0.03)
     assert "unusual leverage" in str(results.summary())
@@ -55,7 +56,7 @@ def test_small_samples_are_calibrated():
     x = regression(40, 5)[1]
     errors = np.random.default_rng(1).standard_normal((400, 40))
     options = {"gauge": 0.05, "steps": None}
-    fits = [RobustifiedLS(e, x, **options).fit(cov_kwds=ASYMPTOTIC) for e in errors]
+    fits = [RobustifiedLS(e, x, **options).fit(**QUICK) for e in errors]
     default = RobustifiedLS(errors[0], x, **options).fit()
     factor = default.bse[0] / fits[0].bse[0]
     sizes = np.abs([fit.tvalues for fit in fits])
@@ -96,15 +97,15 @@ def test_influence_predicts_each_samples_error(procedure):
     y = (rng.chisquare(12, nobs) - 12) * (1 + 0.4 * x[:, 1])
 
     def estimates(fit):
-        return np.append(fit.params, fit.last.scale * fit.design.unit)
+        return np.append(fit.params, fit.last.scale * fit.problem.unit)
 
-    whole = procedure.fit(Design.build(y, x))
-    design, values = whole.design, Influence(whole).values
+    whole = procedure.fit(Regression.build(y, x))
+    design, values = whole.problem, Influence(whole).values
     values = [values[:, :-1] @ design.transform.T, values[:, -1] * design.unit]
     values = design.unsort(np.column_stack(values))
     parts = np.arange(nobs).reshape(40, -1)
     actual = np.array(
-        [estimates(procedure.fit(Design.build(y[r], x[r]))) for r in parts]
+        [estimates(procedure.fit(Regression.build(y[r], x[r]))) for r in parts]
     )
     predicted = estimates(whole) + 40 * values[parts].sum(axis=1)
     assert ((actual - predicted).std(axis=0) < 0.35 * actual.std(axis=0)).all()
@@ -113,9 +114,12 @@ def test_influence_predicts_each_samples_error(procedure):
 @pytest.mark.parametrize("procedure", PROCEDURES, ids=str)
 def test_sandwich_tends_to_the_normal_formula(procedure):
     y, x = regression(50_000)
-    fit = procedure.fit(Design.build(y, x))
+    fit = procedure.fit(Regression.build(y, x))
     values, expansion = Influence(fit).values, procedure.expansion()
-    found = [values[:, :-1] @ fit.design.transform[1], values[:, -1] * fit.design.unit]
+    found = [
+        values[:, :-1] @ fit.problem.transform[1],
+        values[:, -1] * fit.problem.unit,
+    ]
     expected = [expansion.coefficient_variance(), expansion.scale_variance()]
     assert_allclose(len(y) * np.square(found).sum(axis=1), expected, rtol=0.1)
 
@@ -156,4 +160,4 @@ def test_a_draw_without_a_category_fails():
     counts = np.append([0, 0], np.ones(98, dtype=int))
     for dummy in (x[:, 2], 1 - x[:, 2]):
         exog = np.column_stack([x[:, :2], dummy])
-        assert PROCEDURES[0].resample(y, exog, np.zeros(3), counts) is None
+        assert PROCEDURES[0].resample(Arrays(y, exog), np.zeros(3), counts) is None

@@ -7,14 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from semirobust.base.exceptions import InferenceWarning, SpecificationWarning
 from semirobust.outliers import LTS, RobustifiedLS, search
-from tests.outliers.samples import ASYMPTOTIC, regression, with_factor
+from tests.outliers.samples import QUICK, regression, with_factor
 from tests.reference import outliers as reference
 
 
 def test_stackloss():
     data = sm.datasets.stackloss.load_pandas().data
     model = LTS.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC", data)
-    results = model.fit(cov_kwds=ASYMPTOTIC)
+    results = model.fit(**QUICK)
     assert model.h == 13
     assert_allclose(results.objective, 2.93239125, atol=1e-8)
     assert_allclose(model.objective(results.params), results.objective)
@@ -31,7 +31,7 @@ def test_equals_full_enumeration(seed, nobs, width, discrete):
     x, y = x.round() if discrete else x, rng.standard_t(2, nobs)
     assume(np.linalg.matrix_rank(x) == width)
     h = int(rng.integers((nobs + width + 1) // 2, nobs))
-    results = LTS(y, x, h=h).fit(cov_kwds=ASYMPTOTIC)
+    results = LTS(y, x, h=h).fit(**QUICK)
     assert_allclose(results.objective, reference.enumerate_lts(y, x, h), rtol=1e-9)
 
 
@@ -76,7 +76,7 @@ def test_a_weak_slope_is_not_the_minimum_under_heavy_contamination():
 @pytest.mark.parametrize("formula", ["y ~ C(level) + x", "y ~ 0 + C(level) + x"])
 def test_factor_with_twenty_levels(formula, share, leverage):
     data, effects = with_factor(1200, 20, share, leverage)
-    results = LTS.from_formula(formula, data).fit()
+    results = LTS.from_formula(formula, data).fit(check=False)
     assert results.outliers[data.bad].all()
     assert abs(results.params["x"] - 2) < 0.25
     assert_allclose(
@@ -110,7 +110,7 @@ def test_exact_fit_of_half_the_rows(nobs, origin):
     with pytest.raises(ValueError, match="exactly on a plane"):
         results.test_normality()
     # The default h reaches two rows past the plane.
-    assert_allclose(LTS(y, x).fit(cov_kwds=ASYMPTOTIC).params[1:], [2, 3], atol=0.05)
+    assert_allclose(LTS(y, x).fit(**QUICK).params[1:], [2, 3], atol=0.05)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "sandwich", "bootstrap"])

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from semirobust.base.exceptions import IdentificationWarning
 from semirobust.outliers import LTS, RobustifiedLS
-from semirobust.outliers.design import sorting_order
-from tests.outliers.samples import ASYMPTOTIC, regression
+from semirobust.outliers.regression import sorting_order
+from tests.outliers.samples import QUICK, regression
 from tests.reference import outliers as reference
 
 PROCEDURES = {
@@ -31,11 +31,13 @@ def test_matches_twin(steps, initial):
     y[:20] += np.linspace(2, 9, 20)
     start = None
     if initial == "lts":
-        trimmed = LTS(y, x).fit(cov_kwds=ASYMPTOTIC)
+        trimmed = LTS(y, x).fit(**QUICK)
         start = trimmed.params, trimmed.scale
     params, scale, kept = reference.robustified(y, x, 1.8, steps or 200, start)
-    model = RobustifiedLS(y, x, cutoff=1.8, steps=steps, initial=initial)
-    results = model.fit(cov_kwds=ASYMPTOTIC)
+    model = RobustifiedLS(
+        y, x, cutoff=1.8, steps=steps, initial=initial, small_sample=False
+    )
+    results = model.fit(**QUICK)
     assert results.converged
     assert_allclose(results.params, params, rtol=1e-10)
     assert_allclose(results.scale, scale, rtol=1e-10)
@@ -96,7 +98,7 @@ def test_row_order_units_and_origin_on_data_with_ties(name):
     moved = moved.assign(educ=moved.educ * 1e-6, exper=moved.exper + 1e9)
     formula = "lwage ~ educ + exper + female + C(numdep > 1)"
     one, other = (
-        kind.from_formula(formula, frame, **options).fit(cov_kwds=ASYMPTOTIC)
+        kind.from_formula(formula, frame, **options).fit(**QUICK)
         for frame in (data, moved)
     )
     units = np.where(one.params.index == "educ", 1e6, 1)
@@ -113,7 +115,7 @@ def test_regression_and_scale_equivariance(name, seed, exponent):
     y, x = regression(150, 3, seed)
     shift, unit = np.array([30.0, -7.0, 0.5]), 10**exponent
     one, other = (
-        kind(outcome, x, **options).fit(cov_kwds=ASYMPTOTIC)
+        kind(outcome, x, **options).fit(**QUICK)
         for outcome in (y, unit * (y + x @ shift))
     )
     assert_array_equal(one.outliers, other.outliers)

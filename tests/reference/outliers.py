@@ -51,3 +51,19 @@ def robustified(y, x, cutoff, steps, start=None):
         params = least_squares(y[kept], x[kept])
         scale = np.sqrt(np.mean((y - x @ params)[kept] ** 2) / factor)
     return params, scale, kept
+
+
+def skipping_2sls(y, x, z, cutoff, steps):
+    """2SLS on the rows whose last residual was within the cut-off."""
+    kept, factor = np.ones(len(y), dtype=bool), 1.0
+    for step in range(steps + 1):
+        predicted = z[kept] @ least_squares(x[kept], z[kept])
+        params = least_squares(y[kept], predicted)
+        resid = y - x @ params
+        scale = np.sqrt(np.mean(resid[kept] ** 2) / factor)
+        if step < steps:
+            kept, factor = (
+                np.abs(resid) <= cutoff * scale,
+                tau(2, cutoff) / tau(0, cutoff),
+            )
+    return params, scale, kept, predicted

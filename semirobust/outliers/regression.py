@@ -1,5 +1,6 @@
 """The regression in a form free of row order, units and origin."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -7,10 +8,20 @@ import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
+from semirobust.outliers.expansions import truncated_variance
+from semirobust.outliers.problem import (
+    TYPICAL_ROWS,
+    Linearization,
+    Problem,
+    Stage,
+    rescale_lines,
+    restore_origin,
+)
 from semirobust.shared.whitening import whitening
 
-_TYPICAL_ROWS = 1000
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 4096  # few enough to stay in cache
+# Rows leave a direction unidentified if they hold less than this share of its length.
+_LOST = 1e-6
 
 
 def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
@@ -41,7 +52,7 @@ def smallest(sizes: Floats, count: int) -> Bools:
 
 
 @dataclass(frozen=True)
-class Design:
+class Regression(Problem):
     """Sorted rows, whitened regressors and a standardised outcome.
 
     Rows are sorted by the regressors and then the outcome, so a random choice of
@@ -53,14 +64,10 @@ class Design:
     data: Floats  # one line per regressor, then the outcome
     order: Ints  # the user's row at each position
     exog: Floats  # as the user gave it
-    transform: Floats  # params = transform @ coef + offset
-    offset: Floats
-    unit: float  # of the outcome
-    magnitudes: Floats  # typical absolute values of the user's columns
     varying: Bools  # the columns other than the constant
 
     @classmethod
-    def build(cls, endog: Floats, exog: Floats) -> "Design":
+    def build(cls, endog: Floats, exog: Floats) -> "Regression":
         """Raises LinAlgError if the regressors are collinear."""
         nobs, width = exog.shape
         columns = [*exog.T, endog]
@@ -69,30 +76,19 @@ class Design:
         for line, column in zip(data, columns, strict=True):
             line[:] = column[order]
         varying = np.array([(x[:9] != x[0]).any() or np.ptp(x) > 0 for x in data[:-1]])
-        constants = np.flatnonzero(~varying)
-        stride = -(-nobs // _TYPICAL_ROWS)
-        centre = np.zeros(width + 1)
-        if len(constants):
-            centre = _middle(data[:, ::stride])
-            centre[constants] = 0
-            data -= centre[:, None]
-        spread = _middle(np.abs(data[:, ::stride]))
-        for j in np.flatnonzero(spread == 0):
-            sizes = np.abs(data[j, data[j] != 0])
-            spread[j] = _middle(sizes) if len(sizes) else 1.0
-        data /= spread[:, None]
+        centred = np.append(varying, True) & (not varying.all())
+        centre, spread = rescale_lines(data, centred)
 
-        white = _bounded_whitening(data[:-1], stride)
+        white = _bounded_whitening(data[:-1], -(-nobs // TYPICAL_ROWS))
         for start in range(0, nobs, _BLOCK_ROWS):
             block = data[:-1, start : start + _BLOCK_ROWS]
             block[:] = white.T @ block
         transform = white * (spread[-1] / spread[:-1, None])
-        offset = np.zeros(width)
-        for j in constants:
-            transform[j] -= centre[:-1] @ transform / exog[0, j]
-            offset[j] = centre[-1] / exog[0, j]
+        offset = restore_origin(transform, centre, exog[0] * ~varying)
         unit, magnitudes = float(spread[-1]), np.abs(centre) + spread
-        return cls(data, order, exog, transform, offset, unit, magnitudes, varying)
+        return cls(
+            transform, offset, unit, magnitudes, nobs, data, order, exog, varying
+        )
 
     @property
     def x(self) -> Floats:
@@ -101,16 +97,28 @@ class Design:
     def resid(self, coef: Floats) -> Floats:
         return self.data[-1] - coef @ self.data[:-1]
 
-    def params(self, coef: Floats) -> Floats:
-        """Coefficients in the user's units."""
-        return self.transform @ coef + self.offset
+    def comparable_resid(self, stage: Stage) -> Floats:
+        return self.resid(stage.coef)
 
-    def coef(self, params: Floats) -> Floats:
-        """The inverse of ``params``."""
-        return np.asarray(np.linalg.solve(self.transform, params - self.offset), float)
+    def refit(self, rows: Bools, cost: Floats, cutoff: float) -> Stage:
+        """Least squares on ``rows``, with the scale of equation (4.1)."""
+        kept, factor = self.span(rows, cost)
+        upper, outcome = factor[:-1, :-1], factor[:-1, -1]
+        coef = linalg.solve_triangular(upper, outcome, check_finite=False)
+        resid = self.resid(coef)[kept]
+        if np.abs(resid).max() <= self.rounding(coef):
+            return Stage(coef, kept, 0.0)
+        variance = resid @ resid / len(resid) / truncated_variance(cutoff)
+        return Stage(coef, kept, math.sqrt(variance))
+
+    def linearize(self, stage: Stage) -> Linearization:
+        x = self.x
+        return Linearization(x, x, self.resid(stage.coef))
+
+    def sort(self, values: np.ndarray) -> np.ndarray:
+        return values[self.order]
 
     def unsort(self, values: np.ndarray) -> np.ndarray:
-        """Put values back in the user's row order."""
         restored = np.empty_like(values)
         restored[self.order] = values
         return restored
@@ -125,7 +133,7 @@ class Design:
 
     def with_normal_outcomes(
         self, reps: int, rng: np.random.Generator
-    ) -> Iterator["Design"]:
+    ) -> Iterator["Regression"]:
         """Copies with standard normal outcomes, sorted where the regressors tie."""
         changes = np.diff(self.exog[self.order], axis=0).any(axis=1)
         run = np.append(0, np.cumsum(changes))
@@ -134,11 +142,6 @@ class Design:
             if not changes.all():
                 outcome = outcome[np.lexsort((outcome, run))]
             yield replace(self, data=np.vstack([self.data[:-1], outcome]))
-
-    def rounding(self, coef: Floats) -> float:
-        """The size up to which a residual is zero."""
-        terms = self.magnitudes @ np.append(np.abs(self.params(coef)), 1.0)
-        return float(1e-11 + 16 * np.finfo(float).eps * terms / self.unit)
 
     def moments(self, rows: Bools, outcome: Floats) -> Floats:
         """Cross-products of the regressors and ``outcome`` over ``rows``."""
@@ -175,10 +178,12 @@ class Design:
         Returns the rows and the triangular factor of their regressors and outcome.
         """
         factor = self.factor(rows)
-        _, values, directions = np.linalg.svd(factor[:-1, :-1])
-        lost = directions[values < 1e-6 * np.sqrt(len(rows))]
-        if not len(lost):
+        least = _LOST * np.sqrt(len(rows))
+        if np.linalg.svd(factor[:-1, :-1], compute_uv=False)[-1] >= least:
             return rows, factor
+        # The faster driver, NumPy's, can fail on the equal singular values of dummies.
+        _, values, directions = linalg.svd(factor[:-1, :-1], lapack_driver="gesvd")
+        lost = directions[values < least]
         rows = rows.copy()
         reach = lost @ self.data[:-1]
         for _ in lost:
@@ -190,18 +195,6 @@ class Design:
             rows[row] = True
             reach -= np.outer(reach[:, row] / lengths[row], reach[:, row] @ reach)
         return rows, self.factor(rows)
-
-    def least_squares(self, rows: Bools, cost: Floats) -> tuple[Floats, Bools]:
-        """Least squares on ``rows`` as completed by ``span``, and the rows used."""
-        rows, factor = self.span(rows, cost)
-        upper, outcome = factor[:-1, :-1], factor[:-1, -1]
-        return linalg.solve_triangular(upper, outcome, check_finite=False), rows
-
-
-def _middle(values: Floats) -> Floats:
-    """The lower median along the last axis."""
-    half = (values.shape[-1] - 1) // 2
-    return np.partition(values, half)[..., half]
 
 
 def _bounded_whitening(x: Floats, stride: int) -> Floats:

@@ -1,0 +1,150 @@
+"""What a procedure asks of a regression, and the stages that it gets back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from semirobust.base.numerics import Bools, Floats
+
+# A column's typical size is read from this many evenly spaced rows.
+TYPICAL_ROWS = 1000
+# Values this close, as a share of their size, differ by rounding alone.
+_NOISE = 1e-14
+# Beyond this size a value may be wild, and says nothing of the others' rounding.
+_ORDINARY = 100.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Least squares on some rows, in the coordinates of the problem."""
+
+    coef: Floats
+    kept: Bools
+    scale: float  # consistent for σ under normal errors; 0 for an exact fit
+    # Rows that can be removed, per degree of freedom. Each takes a whole degree with
+    # it, so in a short panel a cut-off costs this many times the usual information.
+    exposure: float = field(default=1.0, kw_only=True)
+
+
+class Linearization(NamedTuple):
+    """A stage as the solution of Σ weight · z · resid = 0 over its kept rows.
+
+    Every array covers all rows. Absorbed effects have been taken out.
+    """
+
+    x: Floats  # the regressors, rows × coefficients
+    z: Floats  # the same, or what the instruments predict of them
+    resid: Floats
+    weights: Floats | float = 1.0
+    spread: Floats | float = 1.0  # a residual's standard deviation over an error's
+    crossing: Floats | float = 1.0  # 1/2 if a row can cross the cut-off only in a pair
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A regression whose columns are centred and of typical size one."""
+
+    transform: Floats  # params = transform @ coef + offset
+    offset: Floats
+    unit: float  # of the outcome
+    magnitudes: Floats  # typical absolute values of the user's regressors and outcome
+    nobs: int
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return len(self.offset)
+
+    @property
+    def free_rows(self) -> int:
+        """The rows, less one for each absorbed effect."""
+        return self.nobs
+
+    def params(self, coef: Floats) -> Floats:
+        """Coefficients in the user's units."""
+        return self.transform @ coef + self.offset
+
+    def coef(self, params: Floats) -> Floats:
+        """The inverse of ``params``."""
+        return np.asarray(np.linalg.solve(self.transform, params - self.offset), float)
+
+    def rounding(self, coef: Floats) -> float:
+        """The size up to which a residual is zero."""
+        terms = self.magnitudes @ np.append(np.abs(self.params(coef)), 1.0)
+        return float(1e-11 + 16 * np.finfo(float).eps * terms / self.unit)
+
+    def standardize(self, stage: Stage) -> Floats:
+        """Each residual over its scale; after an exact fit, zero or infinite."""
+        resid = self.comparable_resid(stage)
+        if stage.scale:
+            return resid / stage.scale
+        on_plane = stage.kept | (np.abs(resid) <= self.rounding(stage.coef))
+        return np.where(on_plane, 0.0, np.copysign(np.inf, resid))
+
+    def comparable_resid(self, stage: Stage) -> Floats:
+        """The residuals, each with the variance of an error."""
+        raise NotImplementedError
+
+    def refit(self, rows: Bools, cost: Floats, cutoff: float) -> Stage:
+        """Least squares on ``rows``, which were those within ``cutoff``.
+
+        The rows of least ``cost`` are added where a coefficient needs them.
+        """
+        raise NotImplementedError
+
+    def linearize(self, stage: Stage) -> Linearization:
+        """The equations that a stage solved."""
+        raise NotImplementedError
+
+    def sort(self, values: np.ndarray) -> np.ndarray:
+        """Take values from the user's row order to the problem's."""
+        return values
+
+    def unsort(self, values: np.ndarray) -> np.ndarray:
+        """Put values back in the user's row order."""
+        return values
+
+    def with_normal_outcomes(
+        self, reps: int, rng: np.random.Generator
+    ) -> Iterator["Problem"]:
+        """Copies with standard normal outcomes."""
+        raise NotImplementedError
+
+
+def middle(values: Floats) -> Floats:
+    """The lower median along the last axis."""
+    half = (values.shape[-1] - 1) // 2
+    return np.partition(values, half)[..., half]
+
+
+def rescale_lines(lines: Floats, centred: Bools) -> tuple[Floats, Floats]:
+    """In place, take the median from the ``centred`` lines and scale every line.
+
+    Returns the centres, and the median absolute values that were divided by.
+    """
+    stride = -(-lines.shape[1] // TYPICAL_ROWS)
+    centre = np.where(centred, middle(lines[:, ::stride]), 0.0)
+    lines -= centre[:, None]
+    sizes = np.abs(lines[:, ::stride])
+    spread = middle(sizes)
+    noise = _NOISE * np.maximum(abs(centre), np.minimum(sizes.max(axis=1), _ORDINARY))
+    for j in np.flatnonzero(spread <= noise):  # most rows share a value, as in a dummy
+        others = np.abs(lines[j, np.abs(lines[j]) > noise[j]])
+        spread[j] = middle(others) if len(others) else 1.0
+    lines /= spread[:, None]
+    return centre, spread
+
+
+def restore_origin(transform: Floats, centre: Floats, constant: Floats) -> Floats:
+    """Make ``transform`` give the intercept of uncentred columns; return the offset.
+
+    ``centre`` ends with the outcome's. ``constant`` has the value of a constant
+    column, and 0 for the others.
+    """
+    offset = np.zeros(len(transform))
+    for j in np.flatnonzero(constant):
+        transform[j] -= centre[:-1] @ transform / constant[j]
+        offset[j] = centre[-1] / constant[j]
+    return offset
