@@ -158,7 +158,7 @@ class Whitened(Generic[Likelihood]):
 
     def point(self, params: Floats) -> Floats:
         """The inverse of `params`."""
-        return np.linalg.solve(self.transform, params - self.origin)
+        return np.linalg.solve(self.transform, params - self.origin).astype(float)
 
 
 def whiten(

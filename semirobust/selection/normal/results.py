@@ -157,7 +157,7 @@ class HeckmanResults(NormalResults, ContinuousOutcomeResults):
 
     def _linearize(self, designs: Mapping[str, Floats], which: str) -> Linearized:
         sample = self.model._sample
-        matrices = Matrices.finished(sample, {"exog": None, **designs})
+        matrices = Matrices.finished(sample, designs)
         values = self._predict(self.params, matrices, which=which)
         gradient = np.zeros((len(values), len(self.params)))
         k, end = np.cumsum([len(design.names) for design in sample.designs.values()])

@@ -112,8 +112,10 @@ class SelectedRegression(SelectedLikelihood):
             series = np.eye(degree + 1)[degree]
             centre = mean(series)
             variance = mean(hermite_e.hermemul(series, series)) - centre**2
-            excess = w @ (hermite_e.hermeval(r, series) - centre)
-            return float(excess / np.sqrt(w**2 @ variance))
+            terms = hermite_e.hermeval(r, series) - centre
+            # Weights that are large where the terms are add the most variance.
+            design_effect = (w**2 @ terms**2) / (w @ terms**2)
+            return float(w @ terms / np.sqrt(design_effect * (w @ variance)))
 
         return statistic(3), statistic(4)
 

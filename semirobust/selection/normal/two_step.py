@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from semirobust.base.numerics import Floats, Ints, is_positive_definite
 from semirobust.selection.normal.likelihood import Whitened
@@ -90,7 +91,7 @@ def second_step(data: SelectedRegression, fit: Minimum) -> TwoStep:
     weighted = x.T * weight
     if not is_positive_definite(products := weighted @ x):
         raise np.linalg.LinAlgError("The regressors are collinear.")
-    bread = np.linalg.inv(products)
+    bread = linalg.inv(products)
     coefficients = bread @ (weighted @ data.response)
     residuals = data.response - x @ coefficients
     return TwoStep(data, fit, x, weight, bread, coefficients, residuals, slope)

@@ -1,0 +1,145 @@
+"""All that ContinuousSelection estimates, as one vector with one covariance."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+
+from semirobust.base.numerics import Floats
+from semirobust.selection.continuous import series
+from semirobust.selection.continuous.outcomes import Linearized
+from semirobust.selection.normal.selected_regression import SelectedRegression
+from semirobust.shared.whitening import Standardizer
+
+_ESTIMATED = ("selection", "slopes", "control", "intercept", "link")
+
+
+class Units(NamedTuple):
+    """The maps from the user's variables to the whitened ones."""
+
+    level: float  # taken from the outcome
+    outcome_centre: Floats
+    outcome_transform: Floats
+    selection_centre: Floats
+    selection_transform: Floats
+
+    def outcome(self, exog: Floats) -> Floats:
+        """The outcome's regressors, whitened."""
+        return Standardizer(self.outcome_centre, self.outcome_transform)(exog)
+
+    def selection(self, exog: Floats) -> Floats:
+        """A column of ones, then the whitened regressors of selection."""
+        whitened = Standardizer(self.selection_centre, self.selection_transform)(exog)
+        return np.column_stack([np.ones(len(exog)), whitened])
+
+    def direction(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The whitened unit vector for selection's coefficients, and its Jacobian."""
+        inverse = np.linalg.inv(self.selection_transform)
+        length = np.linalg.norm(inverse @ coefficients)
+        unit = inverse @ coefficients / length
+        return unit, (inverse - np.outer(unit, unit @ inverse)) / length
+
+
+class Curves(NamedTuple):
+    """A fit in whitened units. The first five fields are estimated; the rest fixed."""
+
+    selection: Floats  # the coefficients of the index
+    slopes: Floats
+    control: Floats
+    intercept: Floats  # one number; NaN if it is not identified
+    link: Floats
+    knots: Floats
+    link_knots: Floats
+    threshold: float
+
+    @classmethod
+    def fit(
+        cls,
+        data: SelectedRegression,
+        coefficients: Floats,
+        knots: Floats,
+        link_knots: Floats,
+        threshold: float,
+    ) -> Self:
+        """Everything that follows from the index's coefficients."""
+        index = data.selection @ coefficients
+        both = series.regress(data, index, knots).coefficients
+        slopes, control = np.split(both, [data.outcome.shape[1]])
+        intercept = np.array([series.fit_intercept(data, index > threshold, slopes)])
+        link = series.fit_link(data, index, link_knots)
+        fixed = knots, link_knots, threshold
+        return cls(coefficients, slopes, control, intercept, link, *fixed)
+
+    @property
+    def vector(self) -> Floats:
+        """The estimated fields, end to end."""
+        return np.concatenate([getattr(self, name) for name in _ESTIMATED])
+
+    def place(self, name: str) -> slice:
+        """Where a field is in `vector`."""
+        start = sum(len(getattr(self, n)) for n in _ESTIMATED[: _ESTIMATED.index(name)])
+        return slice(start, start + len(getattr(self, name)))
+
+    def influence(self, data: SelectedRegression, moves: Floats) -> Floats:
+        """Each row's part in the error of `vector`, from that in the index's."""
+        index = data.selection @ self.selection
+        rows = np.empty((len(index), len(self.vector)))
+        rows[:, self.place("selection")] = moves
+        rows[:, self.place("slopes").start : self.place("control").stop] = (
+            series.regression_influence(data, index, self.knots, moves)
+        )
+        rows[:, self.place("intercept").start] = series.intercept_influence(
+            data, index > self.threshold, self.slopes, rows[:, self.place("slopes")]
+        )
+        rows[:, self.place("link")] = series.link_influence(
+            data, index, self.link_knots, self.link, moves
+        )
+        return rows
+
+    def predict(
+        self, units: Units, designs: Mapping[str, Floats], which: str
+    ) -> Floats:
+        """The prediction "outcome", "conditional" or "selection"."""
+        if which == "outcome":
+            rest = self.intercept
+        else:
+            index = units.selection(designs["exog_select"]) @ self.selection
+            if which == "selection":
+                return series.probability(self.link_knots, self.link, index)
+            rest = series.control_basis(self.knots, index) @ self.control
+        return units.level + units.outcome(designs["exog"]) @ self.slopes + rest
+
+    def linearize(
+        self, units: Units, designs: Mapping[str, Floats], which: str
+    ) -> Linearized:
+        """The same, or "index", with its gradient in `vector`."""
+        if which == "index":
+            parts = {"slopes": designs["exog"] @ units.outcome_transform}
+            values = parts["slopes"] @ self.slopes
+        else:
+            parts = self._gradient(units, designs, which)
+            values = self.predict(units, designs, which)
+        gradient = np.zeros((len(values), len(self.vector)))
+        for name, part in parts.items():
+            gradient[:, self.place(name)] = part
+        return Linearized(values, gradient)
+
+    def _gradient(
+        self, units: Units, designs: Mapping[str, Floats], which: str
+    ) -> dict[str, Floats]:
+        if which == "outcome":
+            return {"slopes": units.outcome(designs["exog"]), "intercept": np.ones(1)}
+        z = units.selection(designs["exog_select"])
+        index = z @ self.selection
+        if which == "conditional":
+            steepness = series.control_slope(self.knots, self.control, index)
+            return {
+                "selection": steepness[:, None] * z,
+                "slopes": units.outcome(designs["exog"]),
+                "control": series.control_basis(self.knots, index),
+            }
+        basis = series.link_basis(self.link_knots, index)
+        density = stats.norm.pdf(basis @ self.link)
+        steepness = density * series.link_slope(self.link_knots, self.link, index)
+        return {"selection": steepness[:, None] * z, "link": density[:, None] * basis}

@@ -1,0 +1,201 @@
+"""Newey's (2009) second step, the link of selection, and the intercept.
+
+Every function takes whitened data whose ``selection`` starts with a column of ones
+and whose ``outcome`` has none. The *index* is the first step's, shifted and scaled so
+that a probit on it has the slope 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from semirobust.base.numerics import Bools, Floats
+from semirobust.selection.continuous import spline
+from semirobust.selection.normal.selected_regression import SelectedRegression
+from semirobust.selection.probit import probit, probit_terms
+
+# The sizes among which cross-validation chooses. It aims at the curve, and would take
+# fewer knots than unbiased slopes need if it could, so the least is four: three
+# shapes beside the Mills ratio.
+KNOT_COUNTS = (4, 5, 6, 8, 11, 15, 20)
+_ROWS_PER_KNOT = 40
+# The Mills ratio is nearly a spline. What is left of it below this size is dropped.
+_NEGLIGIBLE = 1e-10
+# A row that alone determines a coefficient has leverage 1, and a residual of 0 / 0.
+_MOST_LEVERAGE = 0.9
+# The link has a standard normal prior on its departure from a probit at each knot,
+# which keeps it finite where every row is selected. A column this many times larger
+# is as good as free of it.
+_UNPENALISED = 100.0
+# Among n rows of which a share q is unselected, the selected mean is off by q times the
+# mean error of the others. If that is three deviations, q ≤ 1 / (6 √n) keeps the bias
+# under half a standard error.
+_PURITY = 6.0
+
+
+def calibrate(data: SelectedRegression, direction: Floats) -> Floats:
+    """The index's coefficients, from a probit on a unit vector's index."""
+    index = data.selection[:, 1:] @ direction
+    low, high = np.quantile(index, [0.01, 0.99])
+    # One wild row on the wrong side would flatten the probit, or reverse its slope.
+    tamed = index.clip(2 * low - high, 2 * high - low) if low < high else index
+    centre, spread = tamed.mean(), tamed.std()
+    both = np.column_stack([np.ones(len(index)), (tamed - centre) / spread])
+    shift, slope = probit(data.selected, both, data.weight).point
+    return np.append(shift - slope * centre / spread, slope / spread * direction)
+
+
+def control_basis(knots: Floats, index: Floats) -> Floats:
+    """The spline's basis, then the inverse Mills ratio."""
+    mills = probit_terms(spline.confine(knots, index))[1]
+    return np.column_stack([spline.basis(knots, index), mills])
+
+
+def control_slope(knots: Floats, control: Floats, index: Floats) -> Floats:
+    """The derivative of ``control_basis(knots, index) @ control`` in the index."""
+    inside = spline.confine(knots, index)
+    mills_slope = probit_terms(inside)[2] * (inside == index)
+    return spline.slope(knots, control[:-1], index) + control[-1] * mills_slope
+
+
+class Regression(NamedTuple):
+    """Least squares on the selected rows: the slopes, then the control function."""
+
+    regressors: Floats
+    weight: Floats
+    bread: Floats
+    coefficients: Floats
+    residuals: Floats
+
+    def unexplained(self) -> Floats:
+        """One minus each row's leverage."""
+        spread = np.einsum("ij,ij->i", self.regressors @ self.bread, self.regressors)
+        return 1 - np.minimum(self.weight * spread, _MOST_LEVERAGE)
+
+
+def regress(data: SelectedRegression, index: Floats, knots: Floats) -> Regression:
+    """The second step; LinAlgError if the control function leaves a slope undefined."""
+    weight, k = data.weight[data.selected], data.outcome.shape[1]
+    x = np.hstack([data.outcome, control_basis(knots, index[data.selected])])
+    weighted = x.T * weight
+    products = weighted @ x
+    bread = np.linalg.pinv(products, _NEGLIGIBLE, hermitian=True)
+    if (np.diag(bread @ products)[:k] < 1 - np.sqrt(_NEGLIGIBLE)).any():
+        raise np.linalg.LinAlgError("The regressors are collinear.")
+    coefficients = bread @ (weighted @ data.response)
+    residuals = data.response - x @ coefficients
+    return Regression(x, weight, bread, coefficients, residuals)
+
+
+def choose_knots(data: SelectedRegression, index: Floats) -> Floats:
+    """The knots whose regression best predicts each row from the others."""
+    seen = index[data.selected]
+
+    def left_out_squares(knots: Floats) -> float:
+        try:
+            fit = regress(data, index, knots)
+        except np.linalg.LinAlgError:
+            return np.inf
+        return float(fit.weight @ (fit.residuals / fit.unexplained()) ** 2)
+
+    most = max(len(seen) / _ROWS_PER_KNOT, KNOT_COUNTS[0])
+    choices = [spline.place_knots(seen, n) for n in KNOT_COUNTS if n <= most]
+    return min(choices, key=left_out_squares)
+
+
+def regression_influence(
+    data: SelectedRegression, index: Floats, knots: Floats, moves: Floats
+) -> Floats:
+    """Each row's part in the error of the regression's coefficients.
+
+    ``moves`` has its part in the error of the index's. A residual is scaled up to the
+    variance of its error, as in HC2, because rows at the spline's ends have leverage.
+    """
+    fit, seen = regress(data, index, knots), data.selected
+    control = fit.coefficients[data.outcome.shape[1] :]
+    steepness = fit.weight * control_slope(knots, control, index[seen])
+    response = -fit.bread @ ((fit.regressors.T * steepness) @ data.selection[seen])
+    errors = fit.weight * fit.residuals / np.sqrt(fit.unexplained())
+    influence = moves @ response.T
+    influence[seen] += errors[:, None] * fit.regressors @ fit.bread
+    return influence
+
+
+def link_knots(index: Floats) -> Floats:
+    """Knots over all rows, as many as suit a curve with two derivatives."""
+    return spline.place_knots(index, 2 + round(len(index) ** 0.2))
+
+
+def link_basis(knots: Floats, index: Floats) -> Floats:
+    """The regressors of the link's probit: the spline's basis, then the index."""
+    return np.column_stack([spline.basis(knots, index), _UNPENALISED * index])
+
+
+def link_slope(knots: Floats, link: Floats, index: Floats) -> Floats:
+    """The derivative of ``link_basis(knots, index) @ link`` in the index."""
+    return spline.slope(knots, link[:-1], index) + _UNPENALISED * link[-1]
+
+
+def fit_link(data: SelectedRegression, index: Floats, knots: Floats) -> Floats:
+    """The coefficients of a probit of selection on a spline in the index."""
+    design = link_basis(knots, index)
+    return probit(data.selected, design, data.weight, ridge=1.0).point
+
+
+def link_influence(
+    data: SelectedRegression, index: Floats, knots: Floats, link: Floats, moves: Floats
+) -> Floats:
+    """Each row's part in the error of the link's coefficients."""
+    design, sign = link_basis(knots, index), 2.0 * data.selected - 1
+    _, slope, curve = probit_terms(sign * (design @ link))
+    informed = design.T * (data.weight * -curve)
+    bread = np.linalg.inv(informed @ design + np.eye(len(link)))
+    informed *= link_slope(knots, link, index)
+    response = -bread @ (informed @ data.selection)
+    design *= (data.weight * sign * slope)[:, None]
+    return design @ bread + moves @ response.T
+
+
+def high_probability_threshold(data: SelectedRegression, index: Floats) -> float:
+    """The least index above which nearly all rows are selected; infinite if none.
+
+    One more row counts as unselected, so that a short run of luck is not enough.
+    """
+    order = np.argsort(-index)
+    ordered, weight = index[order], data.weight[order]
+    mass = np.cumsum(weight)
+    n_effective = mass**2 / np.cumsum(weight**2)
+    unselected = np.cumsum(weight * ~data.selected[order]) / mass + 1 / n_effective
+    pure = unselected <= 1 / (_PURITY * np.sqrt(n_effective))
+    ends = np.flatnonzero(pure[:-1] & (ordered[:-1] > ordered[1:]))
+    return float(ordered[ends[-1] : ends[-1] + 2].mean()) if ends.size else np.inf
+
+
+def _intercept_terms(
+    data: SelectedRegression, inside: Bools, slopes: Floats
+) -> tuple[Floats, Floats]:
+    """Each selected row's share of the high-probability set, and its residual."""
+    weight = (data.weight * inside)[data.selected]
+    return weight / (weight.sum() or np.nan), data.response - data.outcome @ slopes
+
+
+def fit_intercept(data: SelectedRegression, inside: Bools, slopes: Floats) -> float:
+    """The mean residual of the selected rows ``inside`` the set; NaN if it is empty."""
+    shares, residuals = _intercept_terms(data, inside, slopes)
+    return float(shares @ residuals)
+
+
+def intercept_influence(
+    data: SelectedRegression, inside: Bools, slopes: Floats, moves: Floats
+) -> Floats:
+    """Each row's part in the intercept's error; ``moves`` is that in the slopes'."""
+    shares, residuals = _intercept_terms(data, inside, slopes)
+    influence = -moves @ (shares @ data.outcome)
+    influence[data.selected] += shares * (residuals - shares @ residuals)
+    return influence
+
+
+def probability(knots: Floats, link: Floats, index: Floats) -> Floats:
+    """The probability of selection."""
+    return special.ndtr(link_basis(knots, index) @ link)
