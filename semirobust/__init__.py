@@ -1,12 +1,12 @@
 """Semiparametric and outlier-robust estimators for statsmodels."""
 
-from semirobust import iv, selection, simulate
+from semirobust import simulate
 from semirobust.base.exceptions import (
     BootstrapWarning,
     IdentificationWarning,
     InferenceWarning,
 )
-from semirobust.iv import MMD, MDep, distance_covariance
+from semirobust.iv import MMD, MDep, PartialMDep, PartialMMD, distance_covariance
 from semirobust.outliers import (
     LTS,
     RobustifiedLS,
@@ -15,22 +15,32 @@ from semirobust.outliers import (
     truncated_moment,
 )
 from semirobust.panel import PanelTLAD, PanelTLS
-from semirobust.selection import BinarySelection, HeckProbit, KleinSpady
+from semirobust.selection import (
+    BinarySelection,
+    ContinuousSelection,
+    Heckman,
+    HeckProbit,
+    KleinSpady,
+)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LTS",
     "MMD",
     "BinarySelection",
     "BootstrapWarning",
+    "ContinuousSelection",
     "HeckProbit",
+    "Heckman",
     "IdentificationWarning",
     "InferenceWarning",
     "KleinSpady",
     "MDep",
     "PanelTLAD",
     "PanelTLS",
+    "PartialMDep",
+    "PartialMMD",
     "RobustifiedLS",
     "distance_covariance",
     "marked_edf",
@@ -38,8 +48,3 @@ __all__ = [
     "simulate",
     "truncated_moment",
 ]
-
-for _family in (iv, selection):
-    for _name in set(_family.__all__) - set(__all__):
-        globals()[_name] = getattr(_family, _name)
-        __all__.append(_name)

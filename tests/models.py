@@ -155,16 +155,10 @@ CASES = [
     Case("PanelTLAD", "censored", "panel_tlad"),
     Case("RobustifiedLS", "y", "robustified_ls", {"gauge": 0.01}),
     Case("LTS", "y", "lts", {"retained": 0.9}),
-]
-CASES += [
-    case
-    for case in [
-        Case("PartialMDep", "y", "partial_mdep", precision=1e-2),
-        Case("PartialMMD", "y", "partial_mmd"),
-        Case("Heckman", "amount", "heckman"),
-        Case("ContinuousSelection", "amount", "continuous_selection", precision=1e-4),
-    ]
-    if hasattr(sr, case.name)
+    Case("PartialMDep", "y", "partial_mdep", precision=1e-2),
+    Case("PartialMMD", "y", "partial_mmd"),
+    Case("Heckman", "amount", "heckman"),
+    Case("ContinuousSelection", "amount", "continuous_selection", precision=1e-4),
 ]
 
 

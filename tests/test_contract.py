@@ -189,8 +189,12 @@ def test_start_params_and_maxiter(case, results, capsys):
     assert gap(start_params=results.params, disp=True) < 0.05
     assert f"{case.name} converged" in capsys.readouterr().out
     with warnings.catch_warnings(action="ignore"):
-        # One iteration is too few, unless it starts from the answer.
-        assert gap(maxiter=1, start_params=results.params) < gap(maxiter=1)
+        if case.normalizes:  # the estimate is a correction, not where a search ends
+            assert not results.model.fit(maxiter=1).converged
+            return
+        few = {"maxiter": 1} | ({"n_starts": 1} if case.name == "LTS" else {})
+        # So short a search misses the answer, unless it starts there.
+        assert gap(start_params=results.params, **few) < gap(**few)
 
 
 def test_both_constructors_agree(case, results):

@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run as printed."""
+"""The README's example runs. The manual's are run when it is built."""
 
 import re
 from pathlib import Path
@@ -6,25 +6,24 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p)], ids=lambda page: page.name
-)
-@pytest.mark.filterwarnings("default::statsmodels.tools.sm_exceptions.ModelWarning")
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_the_readme_shows_what_its_example_prints(capsys):
     from matplotlib import pyplot
 
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "example"}
-    for block in examples(page):
-        exec(compile(block, page.name, "exec"), scope)
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code, shown = (
+        re.search(rf"^```{kind}\n(.*?)^```", readme, re.S | re.M)[1]
+        for kind in ("python", "text")
+    )
+    exec(compile(code, "README.md", "exec"), {"__name__": "example"})
     pyplot.close("all")
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    texts = capsys.readouterr().out, shown
+    printed, expected = (re.sub(number, "", text).split() for text in texts)
+    assert printed == expected
+    printed, expected = ([*map(float, re.findall(number, text))] for text in texts)
+    assert printed == pytest.approx(expected, rel=1e-2, abs=1e-3)
 
 
 def test_the_reference_lists_every_public_name():

@@ -141,7 +141,20 @@ def test_a_later_format_is_refused():
         state.restore({"format": state.FORMAT + 1, "content": None})
 
 
-@pytest.mark.parametrize("version", range(1, state.FORMAT + 1))
+FIRST_FORMAT = dict.fromkeys(
+    ["PartialMDep", "PartialMMD", "Heckman", "ContinuousSelection"], 3
+)
+every_file = pytest.mark.parametrize(
+    ("case", "version"),
+    [
+        pytest.param(case, version, id=f"{case.name}-{version}")
+        for case in CASES
+        for version in range(FIRST_FORMAT.get(case.name, 1), state.FORMAT + 1)
+    ],
+)
+
+
+@every_file
 def test_files_of_every_format_load(case, version):
     folder = SAVED / f"format{version}"
     expected = json.loads((folder / "expected.json").read_text())
@@ -153,7 +166,7 @@ def test_files_of_every_format_load(case, version):
     assert_allclose(sandwich.bse, facts["sandwich"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("version", range(1, state.FORMAT + 1))
+@every_file
 def test_a_loaded_model_is_the_estimator_that_was_saved(case, version):
     results = sm.load(SAVED / f"format{version}" / f"{case.name}.pickle")
     assert results.model.objective(results.params) == pytest.approx(results.objective)

@@ -6,21 +6,30 @@
 True
 """
 
-import semirobust
-from semirobust.iv import MMD, MDep
+from semirobust.iv import MMD, MDep, PartialMDep, PartialMMD
 from semirobust.outliers import LTS, RobustifiedLS
 from semirobust.panel import PanelTLAD, PanelTLS
-from semirobust.selection import BinarySelection, HeckProbit, KleinSpady
+from semirobust.selection import (
+    BinarySelection,
+    ContinuousSelection,
+    Heckman,
+    HeckProbit,
+    KleinSpady,
+)
 
 __all__ = [
     "binary_selection",
+    "continuous_selection",
     "heck_probit",
+    "heckman",
     "klein_spady",
     "lts",
     "mdep",
     "mmd",
     "panel_tlad",
     "panel_tls",
+    "partial_mdep",
+    "partial_mmd",
     "robustified_ls",
 ]
 
@@ -33,11 +42,7 @@ panel_tls = PanelTLS.from_formula
 panel_tlad = PanelTLAD.from_formula
 robustified_ls = RobustifiedLS.from_formula
 lts = LTS.from_formula
-for _short, _name in {
-    "partial_mdep": "PartialMDep",
-    "partial_mmd": "PartialMMD",
-    "heckman": "Heckman",
-    "continuous_selection": "ContinuousSelection",
-}.items():
-    if hasattr(semirobust, _name):
-        globals()[_short] = getattr(semirobust, _name).from_formula
+partial_mdep = PartialMDep.from_formula
+partial_mmd = PartialMMD.from_formula
+heckman = Heckman.from_formula
+continuous_selection = ContinuousSelection.from_formula
