@@ -87,7 +87,8 @@ def _rough_residuals(problem: Problem, stage: Stage) -> Floats:
         )
 
     rows = _searched_rows(problem, rng)
-    return starts.resistant_residuals(problem, extended(stage), 0, search, rows)
+    opening = starts.opening_stage(problem, extended(stage))
+    return starts.resistant_residuals(problem, opening, 0, search, rows)
 
 
 def _studentize(problem: Problem, stage: Stage) -> tuple[Floats, int]:

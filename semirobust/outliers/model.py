@@ -24,8 +24,9 @@ from semirobust.outliers.influence import IMPRECISE, Influence
 from semirobust.outliers.problem import Problem
 from semirobust.outliers.procedure import Fit, Procedure
 from semirobust.outliers.regression import Regression
-from semirobust.outliers.results import OutlierResults, TrimmingEstimator
+from semirobust.outliers.results import OutlierResults
 from semirobust.outliers.search import default_starts
+from semirobust.outliers.trimmed import TrimmingEstimator
 
 # Each of the search's random starts costs time in the cube of the regressors.
 LTS_LIMIT = ColumnLimit(

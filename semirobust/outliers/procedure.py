@@ -97,7 +97,7 @@ class Procedure:
             return trimmed_search(regression, h, self.n_starts, rng)[0]
 
         several = problem.absorber is not None and len(problem.absorber.codes) > 1
-        stage = problem.untrimmed
+        stage = starts.opening_stage(problem, problem.untrimmed)
         for _ in range(_START_ROUNDS if several else 1):
             sizes = abs(
                 starts.resistant_residuals(problem, stage, self.retained, search)

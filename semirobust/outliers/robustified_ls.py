@@ -147,6 +147,8 @@ class RobustifiedLS(OutlierModel):
         if instruments is not None:
             roles["instruments"] = Regressors(instruments, intercept, "z", limit=limit)
         sample = read_sample(roles, missing=missing, weights=weights)
+        if not (intercept or sample.absorbed):
+            raise ValueError("absorb names no factor. Leave it out, or pass None.")
         self._arrays = read_arrays(sample)
         h = _rows_of_start(sample, kind, initial_retained, self._arrays.is_plain)
         options |= {"initial": kind, "h": h, "small_sample": small_sample}

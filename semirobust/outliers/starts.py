@@ -22,6 +22,8 @@ _ENOUGH_PAIRS = 20_000
 _MOST_PAIRINGS = 8
 # A column is left out of a search if the others explain all but this share of it.
 _DEPENDENT = 1e-7
+# A value is wild beyond this many times its column's typical distance from the median.
+_WILD = 20
 
 
 def small_sample_factor(nobs: int, width: int, h: int) -> float:
@@ -94,6 +96,19 @@ def _independent_columns(values: Floats) -> Ints:
     sizes[sizes < _DEPENDENT] = np.inf
     factor, pivots = linalg.qr(values / sizes, mode="r", pivoting=True)
     return np.sort(pivots[: np.count_nonzero(np.abs(np.diag(factor)) > _DEPENDENT)])
+
+
+def opening_stage(problem: ExtendedRegression, stage: ExtendedStage) -> ExtendedStage:
+    """``stage``, but without wild values if there are several factors.
+
+    Least squares would spread such a value over all the rows that share its levels.
+    """
+    if problem.absorber is None or len(problem.absorber.codes) == 1:
+        return stage
+    sizes = np.abs(problem.columns).max(axis=1)
+    if sizes[stage.kept].max() < _WILD:
+        return stage
+    return problem.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
 
 
 def resistant_residuals(

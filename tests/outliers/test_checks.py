@@ -57,6 +57,17 @@ def test_masking_is_seen_among_fixed_effects(formula):
         srf.robustified_ls(formula, data).fit(cov_type="sandwich")
 
 
+@pytest.mark.parametrize("periods", [3, 5])
+def test_a_wild_regressor_is_not_spread_over_its_period(periods):
+    data = panel(50, periods)
+    data.loc[3, "x"] = 1e9
+    with pytest.warns(SpecificationWarning, match="masked"):
+        srf.robustified_ls("y ~ x | unit + period", data).fit()
+    cured = srf.robustified_ls("y ~ x | unit + period", data, initial="lts").fit()
+    assert cured.outliers[3]
+    assert abs(cured.params["x"] - 2) < 3 * cured.bse["x"] < 0.4
+
+
 def test_a_missing_value_code_among_many_rows_is_seen():
     y, x = regression(120_000)
     x[7, 1] = 999_999

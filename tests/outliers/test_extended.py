@@ -291,6 +291,7 @@ def test_instruments_that_work_only_through_outliers_warn():
         ("y ~ d + I(d + fixed) | unit", {}, "collinear with 'd' once"),
         ("y ~ [d ~ fixed] | unit", {}, "'fixed' is constant"),
         ("y ~ [d + w ~ z]", {}, "need at least 2 excluded"),
+        ("y ~ d", {"absorb": []}, "names no factor"),
         ("y ~ d | row", {}, "Too few rows"),
         ("y ~ d | unit", {"initial": "split"}, "takes no instruments"),
     ],

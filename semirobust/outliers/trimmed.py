@@ -1,0 +1,221 @@
+"""What a fit after outlier removal holds; results.py adds its tests and plots."""
+
+from typing import Any
+
+import pandas as pd
+
+from semirobust.base.estimator import Estimate, Estimator
+from semirobust.base.numerics import Bools, Floats
+from semirobust.base.prediction import Matrices
+from semirobust.base.results import Results, ResultsWrapper
+from semirobust.base.threads import limit_threads
+from semirobust.outliers import (
+    first_stage,
+    outcome,
+)
+from semirobust.outliers.extended import Arrays
+from semirobust.outliers.prediction import effects_of
+from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.shared.instruments import CovarianceRule
+
+
+class TrimmingEstimator(Estimator):
+    """What the results may ask of their model, beyond what every model gives."""
+
+    @property
+    def _arrays(self) -> Arrays:
+        """The sample, with its instruments sorted out."""
+        raise NotImplementedError
+
+    def _fit_of(self, estimate: Estimate) -> Fit:
+        """The stages behind an estimate."""
+        raise NotImplementedError
+
+    def _reweighted(self, params: Floats, gauge: float, steps: int | None) -> Estimator:
+        """The model that carries on from an LTS fit."""
+        raise ValueError(
+            "reweighted() follows LTS; this fit is already least squares on the rows "
+            "within a cut-off. For more steps, build the model with steps=None."
+        )
+
+
+class TrimmedResults(Results):
+    """The rows kept and removed, predictions, and the reweighted fit."""
+
+    model: TrimmingEstimator
+    _row_attributes = (*Results._row_attributes, "outliers")
+
+    @property
+    def resid(self) -> Floats:
+        """The residual of every row, outliers included."""
+        return self._row_values("resid").copy()
+
+    @property
+    def outliers(self) -> Bools:
+        """True for the rows left out of the fit. LTS always leaves out n - h."""
+        return ~self._row_values("kept")
+
+    @property
+    def rsquared(self) -> float:
+        """R² among the kept rows, with any absorbed effects counted as regressors.
+
+        The rows were kept because they fit, so it overstates that of new data.
+        """
+        if "rsquared" in self._estimate.extras:
+            return self._estimate.extras["rsquared"]
+        fit = self.model._fit_of(self._estimate)
+        return outcome.describe(fit, self.model._arrays).rsquared
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The instruments' partial R² and F among the kept rows, by regressor."""
+        if "instruments" not in self.model._sample.designs:
+            raise AttributeError("There is no first stage without instruments.")
+        with limit_threads(None):
+            return first_stage.table(self._fit(), self.model._sample, self._rule)
+
+    def _review(self, influence: Floats | None) -> None:
+        if self.scale and "instruments" in self.model._sample.designs:
+            first_stage.describe(self.first_stage, self._covariance.report)
+
+    @property
+    def _rule(self) -> CovarianceRule | None:
+        """The covariance of influence rows; None under normal theory."""
+        return None if self.cov_type == "nonrobust" else self._covariance.of_influence
+
+    @property
+    def _effects(self) -> list[tuple[str, pd.Index, Floats]]:
+        """The name, levels and effects of each absorbed factor."""
+        return self._estimate.extras.get("effects", [])
+
+    @property
+    def _procedure(self) -> Procedure:
+        return Procedure(**self._estimate.extras["procedure"])
+
+    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+        """Predict for new data, or for the rows used.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data. A row with a missing value is predicted as NaN.
+        transform : bool
+            False if ``exog`` is the finished design matrix.
+        **options
+            ``effects=False`` leaves out absorbed effects, and with them the constant.
+
+        Returns
+        -------
+        Series or ndarray
+            A Series on the index of the data, if they have one.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(200, rng=0).assign(firm=[1, 2, 3, 4] * 50)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x | firm", data).fit()
+        >>> print(results.predict({"x": [1], "firm": [3]}).round().tolist())
+        [3.0]
+        """
+        wanted = options.pop("effects", True)
+        predicted = super().predict(exog, transform, effects=False, **options)
+        for j, factor in enumerate(self._effects if wanted else ()):
+            if exog is None:
+                predicted += factor[2][self.model._sample.absorbed[j].codes]
+            else:
+                tabular = hasattr(exog, "columns") or isinstance(exog, dict)
+                predicted += effects_of(exog if tabular else {}, *factor)
+        return predicted
+
+    def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
+        self._check_delta_method(options)
+        options.pop("effects", None)
+        return super()._predict(params, matrices, **options)
+
+    def _check_delta_method(self, options: dict[str, Any]) -> None:
+        if self._effects and options.get("effects", True):
+            raise ValueError(
+                "Absorbed effects have no standard errors, so a prediction that "
+                "includes them has none. Pass effects=False for the regressors' part "
+                "alone, or write the factors as dummies, such as C(firm)."
+            )
+
+    def _error_variance(self, **options: Any) -> float | None:
+        """That of a regular row, with least squares' allowance for the coefficients."""
+        if self._effects or "instruments" in self.model._sample.designs:
+            return None
+        return float(self.scale**2 * self.nobs / self.df_resid)
+
+    def reweighted(
+        self, gauge: float = 0.025, *, steps: int | None = 1, **options: Any
+    ) -> ResultsWrapper:
+        """Least squares on the rows that lie within a cut-off of this LTS fit.
+
+        It resists the same outliers, and is several times as precise. The standard
+        errors allow for the search. The defaults are those of R's ``ltsReg``.
+
+        Parameters
+        ----------
+        gauge : float
+            The share of rows that normal errors would lose.
+        steps : int or None
+            How often to remove and refit; None repeats until nothing changes.
+        **options
+            Those of ``fit``. By default the covariance is of the same kind as here.
+
+        Returns
+        -------
+        ResultsWrapper
+            The results of `RobustifiedLS` with this fit as its start.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(1000, contamination=0.3, leverage=True, rng=0)
+        >>> results = sr.LTS.from_formula("y ~ x", data).fit().reweighted()
+        >>> print(round(results.params["x"]), results.outliers[data.planted].all())
+        2 True
+        """
+        model, cov = self.model._reweighted(self.params, gauge, steps), self._covariance
+        if not {"cov_type", "cov_kwds"} & set(options):
+            ways = [
+                way for way in (cov.clusters, cov.second_clusters) if way is not None
+            ]
+            groups = {"groups": ways} if ways else {}
+            options |= {"cov_type": cov.kind, "cov_kwds": cov.options | groups}
+        return model.fit(**{"use_t": self.use_t} | options)
+
+    def _check_least_squares(self, what: str, *, absorbed_too: bool = False) -> None:
+        """Refuse where the theory of the residuals does not reach."""
+        sample, procedure = self.model._sample, self._procedure
+        reasons = {
+            "instruments": "instruments" in sample.designs,
+            "sampling weights": sample.weighted,
+            "absorbed effects": absorbed_too and self._effects,
+        }
+        for reason, present in reasons.items():
+            if present:
+                raise ValueError(
+                    f"The theory of {what} is for least squares, and does not hold "
+                    f"with {reason}. See plot_residuals() and test_robustness()."
+                )
+        self._check_start_known(procedure, what)
+
+    @staticmethod
+    def _check_start_known(procedure: Procedure, what: str) -> None:
+        if procedure.initial == "given" and procedure.steps is not None:
+            raise ValueError(
+                f"The distribution of {what} depends on the start, which was given and "
+                "cannot be simulated. Use steps=None, which forgets the start."
+            )
+
+    def _check_scale(self) -> None:
+        if not self.scale:
+            raise ValueError(
+                "The kept rows lie exactly on a plane, so their residuals have no "
+                "distribution to examine."
+            )
+
+    def _fit(self) -> Fit:
+        self._check_scale()
+        return self.model._fit_of(self._estimate)
