@@ -1,7 +1,7 @@
 """Heaps of outcomes at an end of their range, where the call declares no limit."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,14 @@ _LEAST_SHARE, _LEAST_ROWS = 0.01, 5
 _HEIGHT, _NEIGHBOURS = 2, 5
 # A category with more levels than this is not taken for the period.
 _MOST_LEVELS = 200
+
+
+class _Heap(NamedTuple):
+    """What was seen, the limit that declares it, and how to make that if a column."""
+
+    seen: str
+    limit: float | str
+    recipe: str = ""
 
 
 def _heap_at_foot(values: Floats, declared: Bools) -> int:
@@ -59,6 +67,21 @@ def _possible_periods(sample: Sample) -> Iterator[tuple[str, Ints]]:
             yield name, factorize(sample.rows.variables[name])[0] + 1
 
 
+def _find_heap(sample: Sample, declared: Bools, lower: bool) -> _Heap | None:
+    """The heap at one end of the outcome, by period if it moves."""
+    y, outcome = sample["endog"], sample.response_names["endog"]
+    values, word = (y, "least") if lower else (-y, "greatest")
+    for name, codes in _possible_periods(sample):
+        if count := _moving_heaps(values, declared, codes):
+            column, extreme = ("low", "min") if lower else ("high", "max")
+            code = f"data.groupby({name!r})[{outcome!r}].transform({extreme!r})"
+            seen = f"{count} rows share the {word} value of their {name!r}"
+            return _Heap(seen, column, f", where the column {column!r} is {code}")
+    if count := _heap_at_foot(values, declared):
+        return _Heap(f"{count} rows share its {word} value", float(y[values.argmin()]))
+    return None
+
+
 def check_heaps(
     report: Report, sample: Sample, options: dict[str, Any], pairs: Pairs
 ) -> None:
@@ -68,41 +91,26 @@ def check_heaps(
     if ties < max(_LEAST_ROWS, _LEAST_SHARE * len(pairs.y)) / 2:
         return
     y, outcome = sample["endog"], sample.response_names["endog"]
-    ends = declared_ends(sample, options)
-    periods = list(_possible_periods(sample))
-    found, columns = [], []
-    for end, (room, sign) in enumerate(zip(pairs.sample_room(), (1, -1), strict=True)):
-        values, declared = sign * y, room == 0
-        if pairs.truncated and (
-            count := _heap_at_foot(values, np.zeros_like(declared))
-        ):
-            _warn_truncated(report, outcome, count, bool(declared.any()))
-        if pairs.truncated:
-            continue
-        word, extreme, column = (
-            ("least", "min", "low") if sign > 0 else ("greatest", "max", "high")
-        )
-        for name, codes in periods:
-            if count := _moving_heaps(values, declared, codes):
-                found.append(f"{count} rows share the {word} value of their {name!r}")
-                ends[end] = column
-                columns.append(
-                    f"{column!r} is data.groupby({name!r})[{outcome!r}]"
-                    f".transform({extreme!r})"
-                )
-                break
-        else:
-            if count := _heap_at_foot(values, declared):
-                ends[end] = float(sign * values.min())
-                found.append(f"{count} rows share its {word} value")
-    if found:
+    at_limits = pairs.sample_room() == 0
+    if pairs.truncated:
+        for values, at_limit in zip((y, -y), at_limits, strict=True):
+            if count := _heap_at_foot(values, np.zeros_like(at_limit)):
+                _warn_truncated(report, outcome, count, bool(at_limit.any()))
+        return
+    ends, heaps = declared_ends(sample, options), []
+    for end, declared in enumerate(at_limits):
+        if heap := _find_heap(sample, declared, lower=end == 0):
+            ends[end] = heap.limit
+            heaps.append(heap)
+    if heaps:
         call = ", ".join("None" if e in (np.inf, -np.inf) else repr(e) for e in ends)
-        where = f", where the column {' and '.join(columns)}" if columns else ""
+        seen = ", and ".join(heap.seen for heap in heaps)
+        recipes = "".join(heap.recipe for heap in heaps)
         report.warn(
             SpecificationWarning,
-            f"{outcome!r} is heaped where no limit is declared: "
-            f"{', and '.join(found)}. If it is censored there, the coefficients are "
-            f"biased toward zero: set limit=({call}){where}.",
+            f"{outcome!r} is heaped where no limit is declared: {seen}. If it is "
+            "censored there, the coefficients are biased toward zero: set "
+            f"limit=({call}){recipes}.",
         )
 
 
