@@ -249,3 +249,15 @@ def test_requests_that_do_not_apply(probits, fitted):
         probits[0].get_margeff(which="joint")
     with pytest.raises(ValueError, match="'x1' is not a variable of the selection"):
         fitted.marginal_effect(*MOVE, which="selection")
+
+
+def test_a_point_that_the_set_just_misses_gets_a_lower_threshold_and_a_warning(mroz):
+    formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
+    results = semiparametric(mroz, *formulas, normalize="auto").fit()
+    change = {"educ": 12}, {"educ": 16}
+    with pytest.warns(IdentificationWarning) as caught:
+        effect = results.marginal_effect(*change)
+    assert "threshold was lowered" in str(caught[0].message)
+    assert effect.n_effective >= 20
+    low, high = results.effect_bounds(*change).conf_int()
+    assert low < effect.effect < high

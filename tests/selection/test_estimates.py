@@ -127,8 +127,8 @@ def test_the_fit_is_the_same_on_dense_sums(monkeypatch):
 def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
     formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
     model = semiparametric(mroz, *formulas, decorrelate=decorrelate, elongation=1.4)
-    stage = model._default_fit.stage
-    likelihood, centre = stage.likelihood, stage.maximum.directions
+    fit = model._default_fit
+    likelihood, centre = fit.stage.likelihood, fit.maxima[0].at.directions
     offset = np.linspace(-0.3, 0.4, 6)
 
     def at(offset):
@@ -163,9 +163,12 @@ def test_mroz_fits_and_names_a_better_normalizer(mroz):
     assert weak.params["educ"] == pytest.approx(1 / results.params["age"])
     probit = np.array([-0.011990, 0.133070, -0.057705, -0.881256]) / 0.068885
     assert (np.abs(results.params[2:] - probit) < 1.5 * results.bse[2:]).all()
-    change = {"educ": 12}, {"educ": 14}
-    one, other = weak.marginal_effect(*change), results.marginal_effect(*change)
-    assert_allclose([one.effect, one.se], [other.effect, other.se], 1e-8)
+    for which in ("outcome", "conditional"):
+        one, other = (
+            fit.marginal_effect({"educ": 13}, {"educ": 14}, which=which)
+            for fit in (weak, results)
+        )
+        assert_allclose([one.effect, one.se], [other.effect, other.se], 1e-8)
 
 
 def test_ten_regressors_in_any_units_converge_to_the_truth():

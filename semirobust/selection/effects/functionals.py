@@ -4,7 +4,7 @@ An effect is such a sum: +1 at the evaluation point and -1 at the baseline.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from semirobust.base.numerics import Floats
 
 Points = Mapping[str, Floats]
 """Rows of each design that a probability reads, by role."""
+
+Use = Literal["points", "average", "last resort"]
+"""What a probability is for: a few points, one for every row, or a few points at which
+it was refused, and where it may give up some bias to reach more rows."""
 
 # The designs that each probability reads.
 ROLES = {

@@ -22,6 +22,7 @@ from semirobust.selection.effects.functionals import (
     Points,
     Probability,
     Sensitivity,
+    Use,
     bias_covariance,
     covariance_of,
     obstacle,
@@ -60,13 +61,10 @@ class ProbabilityResults(FitMeasures):
     def _probability(
         self,
         which: str,
-        averaged: bool = False,
+        use: Use = "points",
         draw: tuple[Ints, Floats] | None = None,
     ) -> Probability:
-        """One of the fit's probabilities, or that of a draw's counts and parameters.
-
-        An ``averaged`` one is to be summed over a point for every row.
-        """
+        """One of the fit's probabilities, or that of a draw's counts and parameters."""
         model, params = self.model, self.params if draw is None else draw[1]
 
         def predict(values: Floats, points: Points) -> Floats:
@@ -96,25 +94,23 @@ class ProbabilityResults(FitMeasures):
         which: str,
         contrasts: Iterable[Contrast],
         report: Report,
-        averaged: bool = False,
+        use: Use = "points",
     ) -> tuple[list[Estimated], Floats]:
         """Each contrast, and their covariance: NaN where there is an obstacle."""
         replayed = self._covariance.draws is not None
         with limit_threads(None):
-            probability, found = self._probability(which, averaged), []
+            probability, found = self._probability(which, use), []
             for contrast in contrasts:
                 points = self._points(which, contrast.points)
                 total = probability.sensitivity(points, contrast.multipliers)
                 reasons = filter(None, map(obstacle, total.supports))
-                if averaged and not replayed:  # free the memory
+                if use == "average" and not replayed:  # free the memory
                     contrast = contrast._replace(points=np.empty((0, 0)))
                 found.append(Estimated(contrast, total, next(reasons, None)))
             usable = [j for j, f in enumerate(found) if not f.obstacle]
             cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
             if chosen and replayed:
-                cov[np.ix_(usable, usable)] = self._replay(
-                    which, averaged, chosen, report
-                )
+                cov[np.ix_(usable, usable)] = self._replay(which, use, chosen, report)
             elif chosen:
                 cov[np.ix_(usable, usable)] = self._covariance_of(
                     [f.sum for f in chosen]
@@ -122,7 +118,7 @@ class ProbabilityResults(FitMeasures):
         return found, cov
 
     def _replay(
-        self, which: str, averaged: bool, found: list[Estimated], report: Report
+        self, which: str, use: Use, found: list[Estimated], report: Report
     ) -> Floats:
         draws, rows = self._covariance.draws, []
         assert draws is not None
@@ -131,7 +127,7 @@ class ProbabilityResults(FitMeasures):
             for f in found
         ]
         for draw in draws.replay():
-            probability = self._probability(which, averaged, draw)
+            probability = self._probability(which, use, draw)
             rows.append([weights @ probability.at(points) for weights, points in sums])
         values = np.reshape(rows, (-1, len(found)))
         values = values[np.isfinite(values).all(axis=1)]

@@ -22,7 +22,7 @@ from semirobust.selection.effects.effect import (
     EffectBounds,
     MarginalEffect,
 )
-from semirobust.selection.effects.functionals import ROLES, doubts
+from semirobust.selection.effects.functionals import ROLES, Use, doubts
 from semirobust.selection.effects.probabilities import Estimated, ProbabilityResults
 from semirobust.shared.points import Contrast, Variables, shown
 
@@ -88,6 +88,17 @@ class BinaryResults(ProbabilityResults):
         """
         contrast, report = self._between(which, baseline, evaluation)
         (found,), cov = self._estimate_sums(which, [contrast], report)
+        if found.obstacle and self._has_bounds(which):
+            (found,), cov = self._estimate_sums(
+                which, [contrast], report, "last resort"
+            )
+            if not found.obstacle:
+                report.warn(
+                    IdentificationWarning,
+                    "A point is outside the support of the paper's high-probability "
+                    "set, so the threshold was lowered to reach it. That adds bias; "
+                    "compare effect_bounds().",
+                )
         if found.obstacle:
             cure = " Use effect_bounds()." * self._has_bounds(which)
             raise ValueError(
@@ -195,7 +206,8 @@ class BinaryResults(ProbabilityResults):
         variables, report = self._variables(which), self._effect_report(which)
         contrasts = variables.contrasts(at, dummy)
         report.fact("At", at)
-        found, cov = self._estimate_sums(which, contrasts, report, at == "overall")
+        use: Use = "average" if at == "overall" else "points"
+        found, cov = self._estimate_sums(which, contrasts, report, use)
         near = [s for f in found if not f.obstacle for s in f.sum.supports]
         if near:
             report.fact(

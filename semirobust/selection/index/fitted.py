@@ -8,10 +8,14 @@ import numpy as np
 
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import check_choice
-from semirobust.selection.effects.functionals import Points, Probability
+from semirobust.selection.effects.functionals import Points, Probability, Use
 from semirobust.selection.effects.probabilities import BinaryEstimator
 from semirobust.selection.index import curves
-from semirobust.selection.index.high_probability import HighProbabilitySet, LocalAverage
+from semirobust.selection.index.high_probability import (
+    HighProbabilitySet,
+    LocalAverage,
+    WidenedSet,
+)
 from semirobust.selection.index.kernel_outcome import (
     AveragedKernelOutcome,
     KernelOutcome,
@@ -60,6 +64,9 @@ class FittedIndices:
     @functools.cached_property
     def smoother(self) -> LocalAverage:
         """The paper's estimator of the outcome's probability."""
+        return self._smoother(HighProbabilitySet)
+
+    def _smoother(self, kind: type[HighProbabilitySet]) -> LocalAverage:
         data, epsilon = self.data, self.data.tuning.epsilon
         rows, factors = np.flatnonzero(data.weight), data.likelihood.factors
         indices, weight = self.links.indices[rows], data.weight[rows]
@@ -69,15 +76,15 @@ class FittedIndices:
         outcome = np.zeros(len(data.weight), dtype=bool)
         outcome[factors[1].rows] = factors[1].label
         labels = outcome[rows], factors[0].label[rows]
-        return HighProbabilitySet(indices, *labels, weight, width, epsilon)
+        return kind(indices, *labels, weight, width, epsilon)
 
     def _has_series_curve(self, which: str) -> bool:
         unseen = self._selects and which == "outcome"
         return self.data.tuning.correction == "orthogonal" and not unseen
 
-    def kernel_outcome(self, averaged: bool = False) -> KernelOutcome:
+    def kernel_outcome(self, use: Use = "points") -> KernelOutcome:
         """The outcome's probability from `smoother`."""
-        if averaged and self._selects:
+        if use == "average" and self._selects:
             raise ValueError(
                 "An average over all rows is not identified under selection, since "
                 "some have an index that no surely selected row has. Use at='median', "
@@ -89,8 +96,9 @@ class FittedIndices:
             linear = Linearization(
                 data.designs[0], self.links.slope[own], self.links.slopes()
             )
-        kind = AveragedKernelOutcome if averaged else KernelOutcome
-        return kind(self.smoother, data.standardizers[0], self.directions[own], linear)
+        kind = AveragedKernelOutcome if use == "average" else KernelOutcome
+        smoother = self._smoother(WidenedSet) if use == "last resort" else self.smoother
+        return kind(smoother, data.standardizers[0], self.directions[own], linear)
 
     def series(self, which: str) -> SeriesProbability | None:
         """The probability that predictions read, if it is from the series links."""
@@ -98,10 +106,10 @@ class FittedIndices:
             return SeriesProbability(self.links, _FACTORS[which])
         return None
 
-    def probability(self, which: str, averaged: bool = False) -> Probability:
+    def probability(self, which: str, use: Use = "points") -> Probability:
         """The probability that effects are taken of."""
         if which == "outcome" and not self._has_series_curve(which):
-            return self.kernel_outcome(averaged)
+            return self.kernel_outcome(use)
         return SeriesProbability(self.links, _FACTORS[which])
 
     def trend(self, position: int) -> float:

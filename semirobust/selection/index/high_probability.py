@@ -7,7 +7,12 @@ import numpy as np
 from scipy import optimize, special
 
 from semirobust.base.numerics import Bools, Floats, Ints
-from semirobust.selection.effects.functionals import Support
+from semirobust.selection.effects.functionals import (
+    FEW_ROWS,
+    FEWEST_ROWS,
+    MOST_UNSELECTED,
+    Support,
+)
 from semirobust.selection.smoothing import (
     kernel_sums,
     twicing_kernel,
@@ -148,3 +153,31 @@ class HighProbabilitySet(LocalAverage):
             threshold=-np.expm1(-cut), unselected=unselected
         )
         return found._replace(support=support)
+
+
+class WidenedSet(HighProbabilitySet):
+    """The same, with a lower threshold at a point that D4's set does not reach."""
+
+    def near(self, point: float, centre: float | None = None) -> Neighbourhood:
+        """The estimate over the smallest set that has enough rows near the point."""
+        found = super().near(point, centre)
+        if found.support.n_effective >= FEWEST_ROWS:
+            return found
+        kernel = np.exp(-0.5 * ((self._index - point) / self.bandwidth) ** 2)
+        mass, chosen = self._weight * self._damping * kernel, self.selected[self.order]
+        total, squares = np.cumsum(mass * chosen), np.cumsum(mass**2 * chosen)
+        enough = (total**2 >= FEW_ROWS * squares) & (
+            2 * np.cumsum(kernel * chosen) >= FEW_ROWS
+        )
+        if not (enough & (total > 0)).any():
+            return found
+        own = slice(int((enough & (total > 0)).argmax()) + 1)
+        rows = self.order[own]
+        # The rows near the point are the least sure of the set, so they speak for it.
+        unselected = np.average(self._unselected[rows], weights=mass[own])
+        wider = self._average(point, rows[chosen[own]], self._damping[own][chosen[own]])
+        threshold = self.selection_probability[rows[-1]]
+        support = wider.support._replace(threshold=threshold, unselected=unselected)
+        return (
+            found if unselected > MOST_UNSELECTED else wider._replace(support=support)
+        )

@@ -12,7 +12,7 @@ from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
-from semirobust.selection.effects.functionals import ROLES, Probability
+from semirobust.selection.effects.functionals import ROLES, Probability, Use
 from semirobust.selection.effects.probabilities import Estimated
 from semirobust.selection.effects.results import BinaryResults
 from semirobust.selection.index import curves, fitted, plots
@@ -46,13 +46,13 @@ class IndexResults(BinaryResults):
     def _probability(
         self,
         which: str,
-        averaged: bool = False,
+        use: Use = "points",
         draw: tuple[Ints, Floats] | None = None,
     ) -> Probability:
         if draw is None:
-            return self._indices.probability(which, averaged)
+            return self._indices.probability(which, use)
         counts, params = draw
-        return self.model._fitted_indices(params, counts).probability(which, averaged)
+        return self.model._fitted_indices(params, counts).probability(which, use)
 
     def _contradicts(self, which: str, found: Estimated) -> bool:
         points = found.contrast.points
