@@ -138,7 +138,7 @@ class Anchored:
         able = support >= FEW_ROWS
         cost = 1 - self._chance + 0.5 / np.sqrt(support.clip(FEW_ROWS))
         best = np.where(able, cost, np.inf).argmin(axis=1)
-        return self._rows[best], self._chance[best], able.any(axis=1)
+        return self._rows[best], self._chance[best], np.asarray(able.any(axis=1))
 
     def curve(self) -> dict[str, Floats]:
         """The bounds over the range of the outcome's index; 0 and 1 without support."""

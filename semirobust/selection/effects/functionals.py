@@ -73,9 +73,7 @@ def covariance_of(
     their error is uncorrelated with a smoother's. A sandwich does not assume that.
     """
     gradient = np.array([s.gradient for s in sums])
-    # A rho at its boundary has no standard error, and is taken as known.
-    known = np.isnan(np.diag(covariance.matrix))
-    used = ~known if known.sum() == 1 and len(known) > 1 and known[-1] else slice(None)
+    used = gradient.any(axis=0)  # a parameter that is not used may have no error
     total = gradient[:, used] @ covariance.matrix[used][:, used] @ gradient[:, used].T
     smoothed = [j for j, s in enumerate(sums) if s.influence is not None]
     if influence is None or not smoothed:
@@ -135,6 +133,7 @@ class NormalProbability(NamedTuple):
     predict: Callable[[Floats, Points], Floats]
     params: Floats
     coefficients: Mapping[str, Floats]
+    rho_is_known: bool
 
     def at(self, points: Points) -> Floats:
         return self.predict(self.params, points)
@@ -155,6 +154,10 @@ class NormalProbability(NamedTuple):
         higher, lower = (
             self.predict(self.params + way, points) for way in (step, -step)
         )
-        in_rho = multipliers @ (higher - lower) / (2 * step[-1])
+        in_rho = (
+            0.0
+            if self.rho_is_known
+            else multipliers @ (higher - lower) / (2 * step[-1])
+        )
         value = float(multipliers @ self.at(points))
         return Sensitivity(value, np.hstack([*parts, in_rho]))

@@ -40,6 +40,12 @@ class BinaryEstimator(Estimator):
         """Those of the outcome's index, and then those of any selection index."""
         raise NotImplementedError
 
+    def _predict(
+        self, params: Floats, matrices: Matrices, *, which: str = "outcome"
+    ) -> Floats:
+        """An index, or one of the probabilities in ``ROLES``."""
+        raise NotImplementedError
+
 
 class Estimated(NamedTuple):
     """A contrast's estimate, and why the data do not identify it, if they do not."""
@@ -71,7 +77,9 @@ class ProbabilityResults(FitMeasures):
             matrices = Matrices(model._sample, points.get("exog"), False, dict(points))
             return model._predict(values, matrices, which=which)
 
-        return NormalProbability(predict, params, self._coefficients(params))
+        # A rho at its boundary has no standard error, and is taken as known.
+        coefficients = self._coefficients(params)
+        return NormalProbability(predict, params, coefficients, not self.converged)
 
     def _coefficients(self, params: Floats) -> dict[str, Floats]:
         """Each index's coefficients, by role."""

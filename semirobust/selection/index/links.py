@@ -230,7 +230,7 @@ class FittedLink(NamedTuple):
     def regress(self, values: Floats, penalty: Floats | float) -> Floats:
         """The coefficients of a ridge regression on the series, with the weights W."""
         moments = self.products(self.columns, values)
-        return np.linalg.solve(self.curvature(penalty), moments)
+        return np.asarray(np.linalg.solve(self.curvature(penalty), moments), float)
 
 
 def fit_factor(

@@ -65,7 +65,7 @@ def check_tuning(**options: Any) -> dict[str, Any]:
     check_choice("decorrelate", options.get("decorrelate", False), (False, True))
     options["starts"] = check_integer("starts", options["starts"], 1)
     for name, limits in _RANGES.items():
-        value = options.get(name)
+        value: Any = options.get(name)
         two_indices = "elongation" in options
         if name == "bandwidth_scale" and two_indices and np.shape(value) == (2,):
             options[name] = [check_number(name, v, *limits) for v in options[name]]

@@ -28,7 +28,7 @@ class _Null(NamedTuple):
     """One factor's probit index under the normal model, and its derivatives."""
 
     label: Bools
-    index: Floats
+    probit_index: Floats
     derivative: Floats
 
 
@@ -83,7 +83,7 @@ def normal_scores(links: SeriesLinks) -> NormalScores:
     nulls, rho = _fit_normal(links)
     fitted = []
     for j, null in enumerate(nulls):
-        residual, information = residuals_and_information(null.label, null.index)
+        residual, information = residuals_and_information(null.label, null.probit_index)
         fitted.append(
             links.fitted(j)._replace(residual=residual, information=information)
         )

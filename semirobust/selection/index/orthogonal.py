@@ -56,8 +56,8 @@ def _score(
         failed = Solution(directions, tangent, information, scores, False, np.inf)
         return _Score(failed, np.zeros(count), links)
     gradient = data.weight @ scores
-    step = np.linalg.solve(information, gradient)
-    length = float(np.sqrt(data.worth * max(gradient @ step, 0)))
+    step = np.asarray(np.linalg.solve(information, gradient), float)
+    length = float(np.sqrt(data.worth * max(float(gradient @ step), 0)))
     solution = Solution(directions, tangent, information, scores, True, length)
     return _Score(solution, step, links)
 
@@ -68,7 +68,7 @@ def _moved(data: Prepared, here: _Score, step: Floats) -> Floats:
 
 def _advance(data: Prepared, kept: Bools, here: _Score) -> _Score | None:
     """Take the step, halved until the one after it is shorter; None if none is."""
-    step = here.step * MAX_STEP / max(np.linalg.norm(here.step), MAX_STEP)
+    step = here.step * MAX_STEP / max(float(np.linalg.norm(here.step)), MAX_STEP)
     for _ in range(_MOST_HALVINGS + 1):
         there = _score(data, kept, _moved(data, here, step), here.links)
         if there.solution.unsettled < max(here.solution.unsettled, _SETTLED):

@@ -149,7 +149,7 @@ class QuasiLikelihood:
 
         An index and its negative fit alike, so they are at distance zero.
         """
-        cosine = min(abs(first[own] @ second[own]) for own, _ in self.blocks)
+        cosine = min(abs(float(first[own] @ second[own])) for own, _ in self.blocks)
         return float(np.sqrt(max(2 - 2 * cosine, 0)))
 
     def is_among(self, directions: Floats, maxima: Sequence[Floats]) -> bool:

@@ -95,8 +95,14 @@ def _scout(
         own = drawn[factor.rows]
         place = (np.cumsum(drawn) - 1)[factor.rows][own]
         # The bandwidths stay, since wider ones would smooth some maxima away.
-        rows = {"label": factor.label[own], "weight": factor.weight[own]}
-        factors.append(replace(factor, rows=place, design=factor.design[own], **rows))
+        design, label, weight = (
+            factor.design[own],
+            factor.label[own],
+            factor.weight[own],
+        )
+        factors.append(
+            replace(factor, rows=place, design=design, label=label, weight=weight)
+        )
     kept = likelihood.kept[drawn]
     small = QuasiLikelihood(tuple(factors), likelihood.sizes, kept, _SCOUT_STRIDE)
     return small, thinning

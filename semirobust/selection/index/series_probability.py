@@ -56,7 +56,7 @@ class SeriesLinks:
         if factor not in self._responses:
             fitted = self.fitted(factor)
             penalty = fitted.link.penalty
-            inverse = np.linalg.inv(fitted.curvature(penalty))
+            inverse = np.asarray(np.linalg.inv(fitted.curvature(penalty)), float)
             shift = inverse @ fitted.products(
                 fitted.columns, fitted.derivative(self.data)
             )
