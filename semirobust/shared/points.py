@@ -10,6 +10,7 @@ from semirobust.base.data.columns import factorize, is_numeric
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted, suggestion
+from semirobust.base.report import Report
 
 # Half the width of a central difference, in interquartile ranges: one that stands for
 # a derivative, and one that spans a jump in the formula.
@@ -138,6 +139,19 @@ class Variables:
             if np.ndim(value) or pd.isna(value):
                 raise ValueError(f"{argument} must give one value for {name!r}.")
         return dict(values)
+
+    def between(self, baseline: Any, evaluation: Any, report: Report) -> Contrast:
+        """The change between a user's two points; the report gets what is held."""
+        given = self.check({} if baseline is None else baseline, "baseline")
+        start = self.typical | given
+        end = start | self.check(evaluation, "evaluation")
+        moved = [name for name in start if start[name] != end[name]]
+        if not moved:
+            raise ValueError("evaluation is the same point as baseline.")
+        if held := [f"{n} = {shown(v)}" for n, v in start.items() if n not in moved]:
+            report.note(f"Held at {', '.join(held)}.")
+        name = ", ".join(f"{n}: {shown(start[n])} to {shown(end[n])}" for n in moved)
+        return Contrast(name, self.matrix([start, end]), np.array([-1.0, 1.0]))
 
     def matrix(self, changes: list[dict[str, Any]]) -> Floats:
         """Design rows, each at the typical values but for some changes."""

@@ -14,7 +14,7 @@ from semirobust.base.report import Report
 from semirobust.base.results import Results
 from semirobust.base.threads import limit_threads
 from semirobust.selection.effects.effect import MarginalEffect
-from semirobust.shared.points import Contrast, Variables, shown
+from semirobust.shared.points import Contrast, Variables
 
 # The designs that each kind of prediction reads.
 PREDICTIONS = {
@@ -127,16 +127,7 @@ class ContinuousOutcomeResults(Results):
         0.2
         """
         variables, report = self._begin_effects(which)
-        given = variables.check({} if baseline is None else baseline, "baseline")
-        start = variables.typical | given
-        end = start | variables.check(evaluation, "evaluation")
-        moved = [name for name in start if start[name] != end[name]]
-        if not moved:
-            raise ValueError("evaluation is the same point as baseline.")
-        if held := [f"{n} = {shown(v)}" for n, v in start.items() if n not in moved]:
-            report.note(f"Held at {', '.join(held)}.")
-        name = ", ".join(f"{n}: {shown(start[n])} to {shown(end[n])}" for n in moved)
-        change = Contrast(name, variables.matrix([start, end]), np.array([-1.0, 1.0]))
+        change = variables.between(baseline, evaluation, report)
         found = self._effects(variables, iter([change]), which, report)
         return MarginalEffect(
             *found, title="Marginal Effect", report=report, df=self._df

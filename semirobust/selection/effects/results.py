@@ -196,12 +196,12 @@ class BinaryResults(ProbabilityResults):
         Examples
         --------
         >>> import semirobust as sr
-        >>> data = sr.simulate.selection("TNorm", 2000, rng=0)
+        >>> data = sr.simulate.selection("TNorm", 4000, rng=0)
         >>> results = sr.HeckProbit.from_formula(
-        ...     "y ~ x1", data, selection="s ~ x2 + x3"
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
         ... ).fit()
         >>> results.get_margeff("overall", which="joint").names
-        ['x1', 'x2', 'x3[1]']
+        ['x1', 'x3[1]', 'x2']
         """
         variables, report = self._variables(which), self._effect_report(which)
         contrasts = variables.contrasts(at, dummy)
@@ -324,20 +324,7 @@ class BinaryResults(ProbabilityResults):
     ) -> tuple[Contrast, Report]:
         """The change between a user's two points, and a report that describes it."""
         variables, report = self._variables(which), self._effect_report(which)
-        given = variables.check({} if baseline is None else baseline, "baseline")
-        start = variables.typical | given
-        end = start | variables.check(evaluation, "evaluation")
-        moved = [
-            f"{k}: {shown(v)} to {shown(end[k])}"
-            for k, v in start.items()
-            if v != end[k]
-        ]
-        if not moved:
-            raise ValueError("evaluation is the same point as baseline.")
-        if held := [f"{k} = {shown(v)}" for k, v in start.items() if v == end[k]]:
-            report.note(f"Held at {', '.join(held)}.")
-        points = variables.matrix([start, end])
-        return Contrast(", ".join(moved), points, np.array([-1.0, 1.0])), report
+        return variables.between(baseline, evaluation, report), report
 
     def _describe(self, effect: MarginalEffect, which: str, found: Estimated) -> None:
         near, report = found.sum.supports, effect._report

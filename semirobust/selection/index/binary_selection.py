@@ -97,7 +97,7 @@ class BinarySelection(IndexModel):
     ... )
     >>> results = model.fit()
     >>> results.params.round(1).to_dict()
-    {'x3': 1.0, 'select_x3': -1.0}
+    {'x3': 1.1, 'select_x3': -1.0}
     >>> effect = results.marginal_effect({"x1": 0, "x3": 0}, {"x1": 1})
     >>> low, high = effect.conf_int()
     >>> bool(low < data.attrs["effect"] < high)

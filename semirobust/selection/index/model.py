@@ -218,7 +218,7 @@ class IndexModel(Model, fitted.IndexEstimator):
         >>> import semirobust as sr
         >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
         >>> results = sr.KleinSpady.from_formula("s ~ x2 + x3", data).fit()
-        >>> abs(results.model.loglike(results.params) - results.llf) < 1e-8
+        >>> bool(abs(results.model.loglike(results.params) - results.llf) < 1e-8)
         True
         """
         return -self.objective(params)
