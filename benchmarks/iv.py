@@ -1,4 +1,4 @@
-"""MDep against Nelder-Mead on dcor's statistic; MDep and MMD at scale."""
+"""The four models against pyfixest's 2SLS and a search on dcor, and at scale."""
 
 import functools
 
@@ -8,10 +8,14 @@ from scipy import optimize
 
 from benchmarks.harness import Comparison, Kernel, PythonPeer, Scaling
 from semirobust._ext import distance_sums as kernels
-from semirobust.iv import MMD, MDep
+from semirobust._ext.running_sums import running_norms
+from semirobust.iv import MMD, MDep, PartialMDep, PartialMMD
 from semirobust.iv.distances import exact_distances, sliced_distances
+from studies.iv_applications import APPLICATIONS
 
 FOUR = "y ~ x1 + x2 + x3 + [d ~ z]"
+THIRTY = f"y ~ {' + '.join(f'x{j}' for j in range(30))} + [d ~ z]"
+FERTILITY = APPLICATIONS["angrist-evans"]
 
 
 def data(rows):
@@ -19,6 +23,32 @@ def data(rows):
     d = z + 0.6 * u + 0.8 * v
     columns = {"d": d, "z": z, "x1": x1, "x2": x2, "x3": x3}
     return pd.DataFrame({"y": d + x1 + x2 + x3 + u, **columns})
+
+
+def wide_data(rows):
+    draws = np.random.default_rng(0).standard_normal((33, rows))
+    z, u, v = draws[30:].copy()
+    draws[31] = z + 0.6 * u + 0.8 * v + draws[0]
+    draws[32] = draws[31] + draws[0] + u
+    names = [*(f"x{j}" for j in range(30)), "z", "d", "y"]
+    return pd.DataFrame(draws.T, columns=names, copy=False)
+
+
+def fertility():
+    """pyfixest needs numbers on both sides of the first stage."""
+    return FERTILITY.load().astype({"more": float, "samesex": float})
+
+
+def two_stage(frame):
+    from pyfixest import feols
+
+    formula = "work ~ age + afam + hispanic + other | more ~ samesex"
+    return feols(formula, frame, vcov="hetero").coef()["more"]
+
+
+def coefficient(model, frame):
+    """The whole fit, with the robust set that a partial form's summary shows."""
+    return model.from_formula(FERTILITY.formula, frame).fit().params["more"]
 
 
 def fit(model, formula, frame, **options):
@@ -65,6 +95,13 @@ def line():
     return functools.partial(kernels.line_sums, points[:, 0], ranks, len(ranks), *rest)
 
 
+def running():
+    rng, rows = np.random.default_rng(0), 1_000_000
+    residuals, features = rng.standard_normal(rows), rng.standard_normal((rows, 25))
+    arguments = residuals, residuals.argsort(), features, np.full(rows, 1 / rows)
+    return lambda n_threads: running_norms(*arguments)
+
+
 COMPARISONS = [
     Comparison(
         "MDep, 4 regressors, n = 2,000",
@@ -72,10 +109,28 @@ COMPARISONS = [
         functools.partial(fit, MDep, FOUR),
         PythonPeer("Nelder-Mead on dcor", nelder_mead, ("dcor",)),
         100,
-    )
+    ),
+    *(
+        Comparison(
+            f"{model.__name__}, Angrist and Evans, n = 254,654 (coefficient)",
+            fertility,
+            functools.partial(coefficient, model),
+            PythonPeer("pyfixest's 2SLS", two_stage, ("pyfixest",)),
+            target,
+        )
+        for model, target in ((PartialMMD, 1), (PartialMDep, 0.4), (MDep, 0.5))
+    ),
 ]
 
 SCALING = [
+    *(
+        Scaling(
+            f"{model.__name__}, 30 controls",
+            wide_data,
+            functools.partial(fit, model, THIRTY),
+        )
+        for model in (PartialMMD, PartialMDep)
+    ),
     Scaling("MDep, 1 instrument", data, functools.partial(fit, MDep, "y ~ [d ~ z]")),
     Scaling("MDep, 4 instruments, sliced", data, functools.partial(fit, MDep, FOUR)),
     Scaling("MMD, 4 instruments, sliced", data, functools.partial(fit, MMD, FOUR)),
@@ -94,4 +149,6 @@ KERNELS = [
     Kernel("Sliced distance sums", sliced, flops=1e6 * 64 * (8 + 8 * 16)),
     # Each row and channel visits about 20 tree nodes of 16 bytes, at random.
     Kernel("Distance sums on a line", line, bytes=2 * 1e6 * 20 * 16),
+    # Each row's 25 features are read once, at random, with five numbers beside them.
+    Kernel("Running norms of features (one thread)", running, bytes=1e6 * 30 * 8),
 ]

@@ -55,6 +55,12 @@ def selection(
         ``y`` (missing where ``s`` is 0), ``s``, ``x1``, ``x2`` and ``x3``.
         ``attrs["effect"]`` is the true effect, at x3 = 0, of raising x1 by one from
         its median, which is ``attrs["baseline"]``.
+
+    Examples
+    --------
+    >>> from semirobust import simulate
+    >>> simulate.selection(rng=0).attrs["params"]
+    {'x3': 1.0, 'select_x3': -1.0}
     """
     check_choice("design", design, ("TNorm", "TWeibull", "NTNorm", "NTWeibull"))
     rng = np.random.default_rng(rng)
@@ -114,6 +120,12 @@ def iv(design: str = "strong", nobs: int = 500, *, rng: Seed = None) -> pd.DataF
     DataFrame
         ``y``, ``x1``, ``x2``, and ``z`` and ``cluster`` where the design has them.
         ``attrs["instruments"]`` is the whole instrument set, for ``instruments=``.
+
+    Examples
+    --------
+    >>> from semirobust import simulate
+    >>> simulate.iv(rng=0).attrs["params"]
+    {'x1': 0.5, 'x2': -0.5}
     """
     designs = ("strong", "clustered", "skedastic", "2.1", "2.2", "2.3", "2.4")
     check_choice("design", design, designs)
@@ -182,6 +194,12 @@ def panel(
     -------
     DataFrame
         ``unit``, ``period``, ``y`` and the regressors.
+
+    Examples
+    --------
+    >>> from semirobust import simulate
+    >>> simulate.panel(rng=0).attrs["params"]
+    {'x1': 1.0, 'x2': -0.5}
     """
     check_choice("errors", errors, ("normal", "t3", "joint-t3"))
     check_choice("sample", sample, ("censored", "truncated"))
@@ -234,6 +252,12 @@ def outliers(
     -------
     DataFrame
         ``y``, ``x`` and ``planted``, which marks the contaminated rows.
+
+    Examples
+    --------
+    >>> from semirobust import simulate
+    >>> simulate.outliers(rng=0).attrs["params"]
+    {'Intercept': 1.0, 'x': 2.0}
     """
     check_choice("regressor", regressor, ("stationary", "trend", "random_walk"))
     check_choice("errors", errors, ("normal", "t3", "skewed"))

@@ -223,8 +223,8 @@ def with_useless_instruments(application, data, models, rng):
 
 
 def permuted(reps, jobs):
-    """MDep is slow on the larger data, so it gets a fifth of the permutations."""
-    groups = {MODELS[:3]: max(reps // 100, 1), MODELS[3:]: max(reps // 500, 1)}
+    """MDep is slow on the larger data, so it gets a third of the permutations."""
+    groups = {MODELS[:3]: reps, MODELS[3:]: max(reps // 3, 1)}
     totals = {model.__name__: [] for model in MODELS}
     for name, application in APPLICATIONS.items():
         data = application.load()
@@ -250,4 +250,4 @@ def permuted(reps, jobs):
 
 
 if __name__ == "__main__":
-    run_study(__doc__, {"estimates": estimates, "permuted": permuted})
+    run_study(__doc__, {"estimates": estimates, "permuted": permuted}, reps=3)

@@ -9,7 +9,17 @@ from ivmodels.tests import anderson_rubin_test
 from scipy import special, stats
 
 from semirobust import MMD, MDep, PartialMDep, PartialMMD
-from semirobust.iv.partial.results import PartialResults
+from semirobust.iv.controls import NetRegression
+from semirobust.iv.distances import transform_instruments
+from semirobust.iv.partial.criteria import DISTRIBUTIONS, MEANS
+from semirobust.iv.partial.features import distance_features
+from semirobust.iv.partial.moment_tests import (
+    CoefficientTest,
+    exogeneity_test,
+    specification_test,
+)
+from semirobust.iv.partial.problem import Problem
+from semirobust.shared.instruments import two_stage
 from studies.common import publish_coverage, publish_table, replicate, run_study
 
 ROWS, TRUTH = 600, 1.0
@@ -32,24 +42,6 @@ DESIGNS = {
     "absorbed groups of 3": 0.45,
     "2 regressors, one weak": 0.45,
 }
-
-
-class Unreviewed(PartialResults):
-    """Results without the summary's set, which is most of the time of a fit."""
-
-    def _review(self, influence):
-        pass
-
-
-def partial_fits(y, exog, instruments, fit_options, **options):
-    """Each partial estimator's name and results, from one reading of the data."""
-    first = PartialMMD(y, exog, instruments, **options)
-    second = PartialMDep.__new__(PartialMDep)
-    vars(second).update(vars(first))
-    del second._problem
-    for model in (first, second):
-        model._results_class = Unreviewed
-        yield type(model).__name__, model.fit(**fit_options)
 
 
 def sample(design, rng):
@@ -79,29 +71,68 @@ def sample(design, rng):
     return TRUTH * d.sum(axis=1) + x + u, d, controls, z, groups, absorb
 
 
-def one_sample(design, rng):
-    y, d, controls, z, groups, absorb = sample(design, rng)
-    exog = (
-        np.c_[d, controls] if absorb is not None else np.c_[d, controls, np.ones(ROWS)]
-    )
-    options = (
-        {}
-        if groups is None
-        else {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
-    )
+def arrays(y, d, controls, z, groups, absorb):
+    """The arguments of a model, and those of its fit."""
+    constant = np.ones((ROWS, 1 if absorb is None else 0))
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    given = y, np.c_[d, controls, constant], np.c_[z, controls]
+    return given, {} if groups is None else clustered
+
+
+@functools.cache
+def template(design):
+    """One fit through the public interface, for its columns' roles and covariance."""
+    drawn = sample(design, np.random.default_rng(0))
+    given, options = arrays(*drawn)
+    return PartialMMD(*given, absorb=drawn[-1]).fit(**options)
+
+
+def problems(design, drawn):
+    """Each partial estimator's criterion and problem.
+
+    Reading the data and making the summary's set would take nine tenths of the time,
+    so the replications call what the models call.
+    """
+    (y, exog, instruments), _ = arrays(*drawn)
+    data = template(design).model._regression
+    net = NetRegression(data._replace(outcome=y, exog=exog, instruments=instruments))
+    points = transform_instruments(drawn[3], "standardize")
+    features = distance_features(points, net.mass)
+    for criterion in (MEANS, DISTRIBUTIONS):
+        yield criterion, Problem(net, features.copy(), criterion.ranked)
+
+
+def robust_tests(design, rng):
+    y, d, controls, z, _, absorb = drawn = sample(design, rng)
     truth, row = np.full(d.shape[1], TRUTH), {}
     wrong = truth + np.eye(len(truth))[0] * (-0.25 if DESIGNS[design] > 0.1 else 1.5)
-    for name, fit in partial_fits(y, exog, np.c_[z, controls], options, absorb=absorb):
-        row[name], row[f"{name} se"] = fit.params[0], fit.bse[0]
-        row[f"{name} size"] = fit.test_coefficient(truth).pvalue < 0.05
-        row[f"{name} power"] = fit.test_coefficient(wrong).pvalue < 0.05
-        row[f"{name} specification"] = fit.test_specification().pvalue < 0.05
-    row["2SLS"], row["2SLS se"] = fit.compare().iloc[0][["2SLS", "2SLS se"]]
-    if absorb is None:
-        for label, value in (("size", truth), ("power", wrong)):
+    values = {"size": truth, "power": wrong}
+    for criterion, problem in problems(design, drawn):
+        test = CoefficientTest(problem, template(design)._sampling, criterion.ranked)
+        for label, value in values.items():
+            pvalue = test(problem.direction(value)).pvalue
+            row[f"{criterion.name} {label}"] = pvalue < 0.05
+    for label, value in values.items():
+        row[f"Anderson-Rubin {label}"] = np.nan
+        if absorb is None:
             pvalue = anderson_rubin_test(z, d, y, value, C=controls)[1]
-            row[f"Anderson-Rubin {label}"] = pvalue < 0.05
+            row[f"Anderson-Rubin {label}"] = float(pvalue < 0.05)
     return row
+
+
+def point_estimates(design, rng):
+    drawn, fit, row = sample(design, rng), template(design), {}
+    for criterion, problem in problems(design, drawn):
+        name, direction = criterion.name, criterion.minimize(problem).direction
+        rows = problem.influence(direction, criterion.linearize(problem, direction))
+        row[name] = problem.theta(direction)[0]
+        row[f"{name} se"] = np.sqrt(fit._covariance.of_influence(rows)[0, 0])
+        test = specification_test(problem, fit._sampling, direction, criterion.ranked)
+        row[f"{name} rejected"] = test.pvalue < 0.05
+    net = problem.net
+    linear = two_stage(net.outcome, net.endogenous, net.controls.residuals(drawn[3]))
+    error = np.sqrt(fit._covariance.of_influence(linear.influence)[0, 0])
+    return {**row, "2SLS": linear.params[0], "2SLS se": error}
 
 
 def accuracy(frame, name):
@@ -116,64 +147,62 @@ def accuracy(frame, name):
 
 
 def tests(reps, jobs):
-    frames = {
-        design: replicate(functools.partial(one_sample, design), design, reps, jobs)
-        for design in DESIGNS
-    }
-    rates = pd.DataFrame({design: frame.mean() for design, frame in frames.items()}).T
+    rates = pd.DataFrame(
+        {
+            design: replicate(
+                functools.partial(robust_tests, design), design, reps, jobs
+            ).mean()
+            for design in DESIGNS
+        }
+    ).T
     names = [*PARTIAL, "Anderson-Rubin"]
-    method = f"{ROWS} rows, 2 controls unless stated, {reps:,} samples"
-
-    def columns(label, names):
-        return rates[[f"{name} {label}" for name in names]].set_axis(names, axis=1)
-
-    def as_rows(table):
-        return (
-            table.round(3)
-            .fillna("")
-            .rename_axis("Design")
-            .reset_index()
-            .to_dict("records")
-        )
-
-    size = columns("size", names)
+    size = rates[[f"{name} size" for name in names]].set_axis(names, axis=1)
     label = "Rejections of the truth"
     publish_coverage("iv_robust_size", size, reps, nominal=0.05, label=label)
-    publish_table("iv_robust_size", f"{label} at 5%: {method}.", as_rows(size))
-    caption = (
-        "Rejections at 5% of a value 0.25 below the truth, or 1.5 above it where the "
-        f"first instrument is weak or irrelevant: {method}."
-    )
-    publish_table("iv_robust_power", caption, as_rows(columns("power", names)))
-    caption = f"Rejections by the specification test at 5%: {method}."
-    publish_table(
-        "iv_specification", caption, as_rows(columns("specification", PARTIAL))
-    )
     rows = [
-        {"Design": design, **accuracy(frame, name)}
-        for design, frame in frames.items()
-        for name in (*PARTIAL, "2SLS")
-        if "weak" not in design and design != "heteroskedastic, irrelevant"
+        {"Design": design}
+        | {
+            name: f"{own[f'{name} size']:.3f} / {own[f'{name} power']:.2f}".replace(
+                "nan / nan", ""
+            )
+            for name in names
+        }
+        for design, own in rates.iterrows()
     ]
-    publish_table(
-        "iv_partial_accuracy", f"Estimates and usual 95% intervals: {method}.", rows
+    caption = (
+        f"Size / power at 5%, in {reps:,} samples. Power is against a value 0.25 below "
+        "the truth, or 1.5 above it where the first instrument is weak or irrelevant."
     )
+    publish_table("iv_robust_tests", caption, rows)
+
+
+def estimates(reps, jobs):
+    rows, count = [], reps // 2
+    for design in DESIGNS:
+        if "weak" in design or design.endswith(", irrelevant"):
+            continue
+        one = functools.partial(point_estimates, design)
+        frame = replicate(one, f"estimates {design}", count, jobs)
+        for name in (*PARTIAL, "2SLS"):
+            rejected = frame[f"{name} rejected"].mean() if name in PARTIAL else ""
+            rows.append(
+                {"Design": design, **accuracy(frame, name), "Rejected": rejected}
+            )
+    caption = (
+        f"Estimates and their usual 95% intervals, in {count} samples. *Rejected* is "
+        "the rate of the specification test at 5%."
+    )
+    publish_table("iv_partial_estimates", caption, rows)
 
 
 def new_warnings(design, rng):
     """Whether each model warns; MDep and MMD only of the controls or of ties."""
-    y, d, controls, z, groups, _ = sample(design, rng)
-    arrays = y, np.c_[d, controls, np.ones(ROWS)], np.c_[z, controls]
-    options = (
-        {}
-        if groups is None
-        else {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
-    )
+    given, options = arrays(*sample(design, rng))
     row = {}
     for model in (PartialMMD, PartialMDep, MMD, MDep):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            model(*arrays).fit(**options)
+            model(*given).fit(**options)
         texts = [str(warning.message) for warning in caught]
         if model in (MMD, MDep):
             texts = [
@@ -188,29 +217,33 @@ def alarms(reps, jobs):
     rows = []
     for design in designs:
         one = functools.partial(new_warnings, design)
-        frame = replicate(one, f"alarms {design}", reps // 10, jobs)
+        frame = replicate(one, f"alarms {design}", reps // 8, jobs)
         rows.append({"Design": design, **frame.drop(columns="warned").mean()})
     caption = (
-        f"The share of {reps // 10} samples with a warning: any for the partial forms, "
+        f"The share of {reps // 8} samples with a warning: any for the partial forms, "
         f"and for MMD and MDep that of the controls or of ties. Each has {ROWS} "
         "rows and, unless stated, 2 controls."
     )
     publish_table("iv_alarms", caption, rows, 2)
 
 
-def exogenous(slope, rng):
-    z, x, u, v = rng.standard_normal((4, ROWS))
-    d, row = slope * z + v, {}
-    for label, y in (("size", d + u * np.exp(0.3 * x)), ("power", d + u + 0.3 * v)):
-        for name, fit in partial_fits(y, np.c_[d, x, np.ones(ROWS)], np.c_[z, x], {}):
-            row[f"{name} {label}"] = fit.test_exogeneity().pvalue < 0.05
+def exogenous(design, rng):
+    _, _, controls, z, *_ = sample(design, rng)
+    u, v = rng.standard_normal((2, ROWS))
+    d, row = DESIGNS[design] * z[:, 0] + v, {}
+    errors = {"size": u * np.exp(0.3 * controls[:, 0]), "power": u + 0.3 * v}
+    for label, error in errors.items():
+        drawn = d + error, d, controls, z, None, None
+        for criterion, problem in problems(design, drawn):
+            pvalue = exogeneity_test(problem, template(design)._sampling)[0].pvalue
+            row[f"{criterion.name} {label}"] = pvalue < 0.05
     return row
 
 
 def exogeneity(reps, jobs):
     rows = []
     for design in ("strong", "irrelevant"):
-        one = functools.partial(exogenous, DESIGNS[design])
+        one = functools.partial(exogenous, design)
         frame = replicate(one, f"exogeneity {design}", reps // 2, jobs)
         rows.append({"Instrument": design, **frame.drop(columns="warned").mean()})
     caption = f"The exogeneity test at 5%: {ROWS} rows, {reps // 2} samples."
@@ -223,19 +256,19 @@ def sampled_on_the_outcome(rng):
     y = TRUTH * d + 0.5 * x + u
     chance = np.where(np.abs(y) > 1.5, 1.0, 0.3)
     kept, row = rng.random(1000) < chance, {}
-    arrays = y[kept], np.c_[d, x, np.ones(1000)][kept], np.c_[z, x][kept]
+    given = y[kept], np.c_[d, x, np.ones(1000)][kept], np.c_[z, x][kept]
     for kind in (PartialMMD, PartialMDep, MMD, MDep):
         for label, weights in (("weighted", 1 / chance[kept]), ("unweighted", None)):
-            model, name = kind(*arrays, weights=weights), f"{kind.__name__}, {label}"
-            if kind.__name__ in PARTIAL:
-                model._results_class = Unreviewed
-            fit = model.fit()
-            row[name], row[f"{name} se"] = fit.params[0], fit.bse[0]
+            model, name = kind(*given, weights=weights), f"{kind.__name__}, {label}"
+            estimate = model._estimate(None, rng)
+            rows = model._influence(estimate, estimate.report)
+            row[name] = estimate.params[0]
+            row[f"{name} se"] = np.linalg.norm(rows[:, 0])
     return row
 
 
 def weights(reps, jobs):
-    frame = replicate(sampled_on_the_outcome, "weights", 2 * reps // 5, jobs)
+    frame = replicate(sampled_on_the_outcome, "weights", reps // 3, jobs)
     names = [name for name in frame if name.endswith("weighted")]
     caption = (
         "Of 1,000 rows, those with an outcome within ±1.5 are kept with probability "
@@ -245,5 +278,5 @@ def weights(reps, jobs):
 
 
 if __name__ == "__main__":
-    parts = (tests, alarms, exogeneity, weights)
-    run_study(__doc__, {part.__name__: part for part in parts})
+    parts = (tests, estimates, alarms, exogeneity, weights)
+    run_study(__doc__, {part.__name__: part for part in parts}, reps=400)

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from semirobust import simulate
 from semirobust.iv import MMD, MDep
-from studies.common import print_table, replicate, run_study
+from studies.common import publish_table, replicate, run_study
 
 TRUTH = 0.5
 CRITICAL = stats.norm.ppf(0.975)
@@ -54,7 +54,9 @@ def recorded(name, fit):
         warnings.simplefilter("always")
         results = fit()
     found = {name: results.params[0], f"{name} se": results.bse[0]}
-    return results, {**found, f"{name} warned": bool(caught)}
+    # studies.iv_partial measures the warning that compares with the partial form.
+    own = [w for w in caught if "rests on the controls" not in str(w.message)]
+    return results, {**found, f"{name} warned": bool(own)}
 
 
 def two_stage(y, x, z):
@@ -85,7 +87,7 @@ def estimators(design, rng):
     return row
 
 
-def compare(title, designs, reps, jobs):
+def compare(file, title, designs, reps, jobs):
     rows = []
     for design in designs:
         frame = replicate(functools.partial(estimators, design), design, reps, jobs)
@@ -107,15 +109,21 @@ def compare(title, designs, reps, jobs):
             if design.startswith("2."):
                 row["Paper"] = PAPER.get((design, name), "")
             rows.append(row)
-    print_table(f"{title}: n = 500, {reps} replications", rows)
+    publish_table(file, f"{title}: {reps:,} samples of 500 rows.", rows)
 
 
 def table(reps, jobs):
-    compare("Table 2.1", (*WEAK, "2.4"), reps, jobs)
+    compare("mdep_paper", "The paper's Table 2.1", (*WEAK, "2.4"), reps, jobs)
 
 
 def limits(reps, jobs):
-    compare("Two sources of bias", ("heteroskedastic", "12 controls"), reps // 4, jobs)
+    compare(
+        "mdep_biases",
+        "Two sources of bias",
+        ("heteroskedastic", "12 controls"),
+        reps // 4,
+        jobs,
+    )
 
 
 def covariances(design, nobs, draws, rng):
@@ -160,7 +168,8 @@ def rejection_rates(name, cases, draws, jobs):
             row[errors.capitalize()] = f"{rejected(ratios):.3f} ({median:.3f})"
         row["Warns"] = frame["default warned"].mean()
         rows.append(row)
-    print_table(f"Rejection rate (median error) at 5%; {draws} bootstrap draws", rows)
+    caption = f"Rejection rate at 5% (median error), with {draws} bootstrap draws."
+    publish_table(f"mdep_{name}", caption, rows)
 
 
 def first_stage(design, rng):
@@ -199,7 +208,8 @@ def relevance(reps, jobs):
                 "First-stage F": by_f,
             }
         )
-    print_table(f"Rejection rates at 5%: n = 500, {DRAWS} draws", rows)
+    caption = f"Rejection rates at 5%, with 500 rows and {DRAWS} draws."
+    publish_table("mdep_relevance", caption, rows)
 
 
 def against_evolution(design, rng):
@@ -235,7 +245,8 @@ def search(reps, jobs):
         frame = replicate(one, f"search {design}", reps // 5, jobs)
         share = frame["reached"].mean()
         rows.append({"Design": design, "Samples": len(frame), "As low": share})
-    print_table("The search against 4,840 evaluations of differential evolution", rows)
+    caption = "The search against 4,840 evaluations of differential evolution."
+    publish_table("mdep_search", caption, rows)
 
 
 def slicing_gap(width, rng):
@@ -253,7 +264,8 @@ def slicing(reps, jobs):
         gaps = replicate(one, f"slicing {width}", max(reps // 100, 1), jobs)["gap"]
         summary = {"Samples": len(gaps), "Median": gaps.median(), "Most": gaps.max()}
         rows.append({"Instruments": width, **summary})
-    print_table("Largest gap of sliced from exact, in standard errors: n = 4,000", rows)
+    caption = "The largest gap of sliced from exact, in standard errors: 4,000 rows."
+    publish_table("mdep_slicing", caption, rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Repeated rows, merged so that the work grows with the distinct ones."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from semirobust.base.numerics import Floats, Ints
 _LEAST_ROWS = 10_000
 
 
-def distinct_rows(blocks: Sequence[Any]) -> tuple[Ints, Ints]:
+def distinct_rows(blocks: Sequence[Floats]) -> tuple[Ints, Ints]:
     """A row of each kind, and each row's kind, over vectors and matrices side by side.
 
     Rows are told apart by a 64-bit hash.
@@ -21,12 +21,17 @@ def distinct_rows(blocks: Sequence[Any]) -> tuple[Ints, Ints]:
     key = np.zeros(len(blocks[0]), dtype=np.uint64)
     for block in blocks:
         for column in block.reshape(len(key), -1).T:
-            key ^= np.asarray(column, dtype=float).view(np.uint64)
+            key ^= column.view(np.uint64)
             key = pd.util.hash_array(key)
     codes, kinds = pd.factorize(key)
     rows = np.empty(len(kinds), dtype=np.intp)
     rows[codes] = np.arange(len(codes))
     return rows, codes
+
+
+def _scaled(values: Floats, sizes: Floats) -> Floats:
+    """Each row times its size, without a copy where that changes nothing."""
+    return values if (sizes == 1).all() else values * sizes[:, None]
 
 
 class Cells(NamedTuple):
@@ -65,18 +70,18 @@ class Cells(NamedTuple):
 
     def influence(self, values: Floats) -> Floats:
         """Influence rows for the sample, from each cell's for a unit of weight."""
-        return (values * self.weights[:, None])[self.codes]
+        return _scaled(values, self.weights)[self.codes]
 
     def covariance(self, values: Floats, covariance: Covariance) -> Floats:
         """The covariance of the sum of ``influence(values)``."""
         if covariance.clusters is None and covariance.kind != "HAC":
             # Independent rows add their squares, so copies need not be written out.
             sizes = np.sqrt(self.copies) * self.weights
-            return covariance.of_influence(values * sizes[:, None])
+            return covariance.of_influence(_scaled(values, sizes))
         return covariance.of_influence(self.influence(values))
 
 
-def merge_rows(blocks: Sequence[Any], weights: Floats | None) -> Cells:
+def merge_rows(blocks: Sequence[Floats], weights: Floats | None) -> Cells:
     """The cells of a large sample, if they are under half as many as its rows."""
     nobs = len(blocks[0])
     blocks = list(blocks) if weights is None else [*blocks, weights]

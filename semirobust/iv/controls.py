@@ -19,7 +19,12 @@ _HUBER_ROUNDS = 40
 # This many robust deviations out, only a value's rank matters, and its size would take
 # the digits of the others.
 FAR_OUT = 1e3
-_MAD_TO_DEVIATION = 1.4826
+# The deviation of a normal variable over its median size.
+MAD_TO_DEVIATION = 1.4826
+# A column whose mean is within this many deviations of zero is near the origin.
+_NEAR = 10.0
+# Wide arrays are worked on in place, this many rows at a time.
+BLOCK_ROWS = 4096
 
 
 class Regression(NamedTuple):
@@ -39,11 +44,13 @@ class Regression(NamedTuple):
 
     def take(self, rows: Ints | slice, mass: Floats) -> "Regression":
         """Some of the rows, with new weights."""
-        arrays = (
-            values[rows] for values in (self.outcome, self.exog, self.instruments)
+        return self._replace(
+            outcome=self.outcome[rows],
+            exog=self.exog[rows],
+            instruments=self.instruments[rows],
+            effects=[codes[rows] for codes in self.effects],
+            mass=mass,
         )
-        effects = [codes[rows] for codes in self.effects]
-        return Regression(*arrays, effects, mass, self.split, self.constant)
 
     @property
     def excluded(self) -> Floats:
@@ -73,7 +80,17 @@ class Controls:
             columns -= self._shares @ columns
         else:
             columns = self._absorber.residuals(columns) if columns.size else columns
-        self._projection = Projection(columns, weights)
+        self._transform = Projection(columns, weights).transform
+        self._columns, self._origin = columns, np.zeros(len(self._slopes))
+        sizes = np.sqrt(np.einsum("i,ij,ij->j", self._shares, columns, columns))
+        self._picked: Ints | slice = slice(None)
+        if self._absorber is None and (np.abs(self._means) < _NEAR * sizes).all():
+            # Centring on the fly loses few digits here, and saves a copy of the data.
+            self._columns, self._origin, self._picked = (
+                data.exog,
+                self._means,
+                self._slopes,
+            )
 
     @property
     def rank(self) -> int:
@@ -91,17 +108,33 @@ class Controls:
 
     def residuals(self, values: Floats) -> Floats:
         """What the controls leave of a vector, or of each column of a matrix."""
-        return self._projection.residuals(self.within(values))
+        within = self.within(values)
+        within -= self._combine(self._fit(within))
+        return within
+
+    def _fit(self, within: Floats) -> Floats:
+        """The slopes of values that ``within`` gave."""
+        products = (self._columns.T @ (within.T * self.mass).T)[self._picked]
+        return self._transform @ (self._transform.T @ products)
+
+    def _combine(self, slopes: Floats) -> Floats:
+        """The centred controls times ``slopes``."""
+        padded = np.zeros((self._columns.shape[1], *slopes.shape[1:]))
+        padded[self._picked] = slopes
+        combined = self._columns @ padded
+        combined -= self._origin @ slopes
+        return combined
 
     def coefficients(self, values: Floats) -> Floats:
         """The regression of ``values`` on the controls, laid out like ``exog``."""
-        slopes = self._projection.coefficients(self.within(values))
-        return self._laid_out(slopes, self._shares @ values)
+        return self._laid_out(self._fit(self.within(values)), self._shares @ values)
 
     def loadings(self) -> Floats:
         """Row i is the change in ``coefficients`` per unit of mass and value there."""
-        slopes = self._projection.transform @ self._projection.basis.T
-        return self._laid_out(slopes, 1 / self.mass.sum()).T
+        rows = self._combine(self._laid_out(self._transform @ self._transform.T, 0).T)
+        if self._data.constant is not None:
+            rows[:, self._data.constant] += 1 / self.mass.sum()
+        return rows
 
     def _laid_out(self, slopes: Floats, mean: Floats | float) -> Floats:
         data = self._data
@@ -137,9 +170,9 @@ class NetRegression:
         """The influence of a unit of mass on ``params``, from that on θ."""
         rows = self.controls.loadings()
         rows *= errors[:, None]
-        for column, response in zip(of_theta.T, self.response.T, strict=True):
-            for own, size in zip(rows.T, response, strict=True):
-                own += size * column  # a column at a time, to need no second matrix
+        for start in range(0, len(rows), BLOCK_ROWS):
+            block = slice(start, start + BLOCK_ROWS)
+            rows[block] += of_theta[block] @ self.response.T
         return rows
 
     def model_covariance(self, of_theta: Floats, variance: float) -> Floats:
@@ -156,7 +189,7 @@ def robust_deviation(residuals: Floats, mass: Floats) -> float:
     """
     sizes = np.abs(residuals)
     free = sizes > 1e-12 * np.quantile(sizes, 0.9)
-    return _MAD_TO_DEVIATION * weighted_quantile(sizes[free], mass[free], 0.5)
+    return MAD_TO_DEVIATION * weighted_quantile(sizes[free], mass[free], 0.5)
 
 
 def winsorize(

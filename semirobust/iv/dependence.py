@@ -70,9 +70,9 @@ class Dependence:
         self, rows: Ints, measure: Callable[[Floats], Distances]
     ) -> tuple[Ints, "Dependence"]:
         """The points that a subsample of rows falls on, and its dependence."""
-        first, copies = np.unique(rows, return_index=True, return_counts=True)[1:]
+        first, counts = np.unique(rows, return_index=True, return_counts=True)[1:]
         order = first.argsort()
-        kept, copies = rows[first[order]], copies[order].astype(float)
+        kept, copies = rows[first[order]], counts[order].astype(float)
         weights = self.weights[kept] / np.average(self.weights[kept], weights=copies)
         distances = measure(self.distances.points[kept])
         return kept, Dependence(distances, self.centering, weights, copies)

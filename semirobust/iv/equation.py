@@ -7,12 +7,20 @@ import numpy as np
 from scipy import optimize
 
 from semirobust.base.numerics import Floats, Ints, is_positive_definite
+from semirobust.iv.controls import MAD_TO_DEVIATION
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Function
 from semirobust.iv.links import AnyLink
 from semirobust.shared.whitening import whitening
 
+# No step of the search moves a residual this many scales, so its rank is settled.
 _FAR_RESIDUAL = 1e6
+# A curve whose residuals spread this many times more than the preliminary fit's has
+# blown up.
+_BLOWN_UP = 3
+# The preliminary fit is Huber's, cut at two scales. It only has to be near, so it stops
+# at a step of 3% of the scale.
+_HUBER_CUT, _HUBER_STEP, _HUBER_ROUNDS = 2, 0.03, 30
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,9 @@ class CurvedEquation(Equation):
     def admits(self, point: Floats) -> bool:
         # When the index blows up a few fitted values, Q takes the sign of their few
         # A_ij. Such minima exist in most samples and say nothing about the model.
-        return _spread(self.residuals(point)) < 3 * _spread(self.residuals(0 * point))
+        return _spread(self.residuals(point)) < _BLOWN_UP * _spread(
+            self.residuals(0 * point)
+        )
 
     def objective(self, dependence: Dependence) -> Function:
         def function(point: Floats) -> tuple[float, Floats]:
@@ -110,7 +120,7 @@ def _spread(residuals: Floats) -> float:
 
 
 def _median_scale(residuals: Floats) -> float:
-    return 1.4826 * float(np.median(np.abs(residuals - np.median(residuals))))
+    return MAD_TO_DEVIATION * float(np.median(np.abs(residuals - np.median(residuals))))
 
 
 def _huber_fit(outcome: Floats, design: Floats) -> tuple[Floats, float]:
@@ -120,15 +130,15 @@ def _huber_fit(outcome: Floats, design: Floats) -> tuple[Floats, float]:
     """
     design = np.vstack([np.ones(len(outcome)), design])
     first = params = design.dot(outcome) / len(outcome)
-    for _ in range(30):
+    for _ in range(_HUBER_ROUNDS):
         residuals = outcome - params @ design
         scale = _median_scale(residuals)
         if scale <= 1e-12 * np.abs(params).max():
             break
-        weighted = design / np.maximum(np.abs(residuals) / (2 * scale), 1)
+        weighted = design / np.maximum(np.abs(residuals) / (_HUBER_CUT * scale), 1)
         step = np.linalg.lstsq(weighted @ design.T, weighted @ residuals, rcond=None)[0]
         params = params + step
-        if step @ step < (0.03 * scale) ** 2:
+        if step @ step < (_HUBER_STEP * scale) ** 2:
             return params[1:], scale
     return first[1:], float(np.std(outcome - first @ design))
 

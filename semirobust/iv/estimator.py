@@ -65,7 +65,7 @@ class InstrumentEstimator(Estimator):
     def _cells(self) -> Cells:
         sample = self._sample
         blocks = [self._outcome, sample["exog"], sample[self._instrument_role]]
-        blocks += [effect.codes for effect in sample.absorbed]
+        blocks += [effect.codes.astype(float) for effect in sample.absorbed]
         return merge_rows(blocks, sample.weights)
 
     @functools.cached_property

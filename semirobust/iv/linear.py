@@ -30,7 +30,7 @@ def linear_fit(
             return unknown, unknown
         theta, residuals, loadings = fit.params, fit.residuals, fit.loadings
     if covariance.kind == "nonrobust":
-        variance = net.mass @ residuals**2 / df_within
+        variance = float(net.mass @ residuals**2) / df_within
         of_theta = variance * loadings.T @ (net.mass[:, None] * loadings)
         matrix = net.model_covariance(of_theta, variance)
     else:

@@ -176,15 +176,14 @@ class InstrumentResults(Results):
             )
         check_choice("statistic", statistic, ("mean", "median"))
         model, variables = self.model, Variables(self.model._sample)
-        weights, draws = variables.weights, self._covariance.draws
+        kept, weights, draws = variables.rows, variables.weights, self._covariance.draws
+        outcome, exog = model._outcome[kept], model._sample["exog"][kept]
         report, names, values, gradients, own, drawn = Report(), [], [], [], [], []
         for contrast in variables.contrasts(at, dummy):
-            sizes = weights / self.nobs / contrast.multipliers[self.nobs :]
+            sizes = weights / len(weights) / contrast.multipliers[len(weights) :]
             start, end = np.split(contrast.points, 2)
             curves = model._from_index, model._to_outcome_scale
-            rows = effects.RowEffects(
-                model._outcome, model._sample["exog"], start, end, sizes, *curves
-            )
+            rows = effects.RowEffects(outcome, exog, start, end, sizes, *curves)
             found = rows(self.params)
             if not np.isfinite(found).all():
                 raise ValueError(
@@ -203,12 +202,14 @@ class InstrumentResults(Results):
             else:
                 drawn.append(
                     [
-                        effects.centre(rows(params), weights * counts, statistic)
+                        effects.centre(rows(params), weights * counts[kept], statistic)
                         for counts, params in draws.replay()
                     ]
                 )
         if draws is None:
-            matrix = self._derived_covariance(np.array(gradients), np.array(own).T)
+            influence = np.zeros((self.nobs, len(names)))
+            influence[kept] = np.transpose(own)
+            matrix = self._derived_covariance(np.array(gradients), influence)
         else:
             matrix = self._covariance.of_draws(np.array(drawn).T)
         title = f"{'Average' if statistic == 'mean' else 'Median'} Partial Effects"

@@ -27,6 +27,13 @@ _STRONG_SCORE = 15.0
 # point, in rough standard errors.
 _LADDER = (0.15, 0.4, 1.0, 2.5)
 _HOPS = (0.4, 1.2)
+# Descents stop at steps of these shares of a rough standard error: from the starts,
+# from the hops, and last of all in a sample too large to run on to the vertex.
+_ROUGH, _FINE, _FINAL = 0.03, 0.01, 1e-3
+# Minima within this share of a rough standard error are one and the same.
+_SAME = 0.3
+# The first step from a start, in residual deviations: short, to stay in its basin.
+_FIRST_STEP = 0.1
 # A linear estimate farther off than this, in residual deviations, has no first stage.
 _FARTHEST_START = 10.0
 # Each subsample is this many times the last, so all cost little more than the last.
@@ -55,7 +62,7 @@ def _survey(equation: Equation, dependence: Dependence, n_weak: int) -> _Survey:
     projected = (
         points @ np.linalg.lstsq(roots * points, roots * design.T, rcond=None)[0]
     ).T
-    starts = [origin]
+    starts: list[Floats] = [origin]
     for instruments in (design, projected, products):
         weighted = instruments * mass
         step = np.linalg.lstsq(weighted @ design.T, weighted @ residuals, 1e-8)[0]
@@ -83,10 +90,11 @@ def _explore(
     """Descend from the starts, then from a ladder and from hops around the best."""
     function, inverse = equation.objective(dependence), survey.curvature.inverse
     error = 1 / np.sqrt(dependence.nobs)
+    # Far below any value that a true minimum takes: Q is falling without bound.
     floor = -10 * dependence.mean_distance * np.abs(equation.outcome).mean()
     ends: list[Descent] = []
 
-    def run(start: Floats, reach: float, tolerance: float = 0.03) -> None:
+    def run(start: Floats, reach: float, tolerance: float = _ROUGH) -> None:
         end = descend(
             function, start, inverse, tolerance * error, reach, floor, maxiter
         )
@@ -97,7 +105,7 @@ def _explore(
         return min(ends, key=lambda end: end.value).point if ends else survey.starts[0]
 
     for start in (*survey.starts, *extra):
-        run(start, 0.1)
+        run(start, _FIRST_STEP)
     values, axes = survey.curvature
     weak = axes[:, :n_weak].T
     centre = best()
@@ -109,10 +117,10 @@ def _explore(
         centre = best()
         for axis in (*errors, *-errors):
             for distance in _HOPS:
-                run(centre + distance * axis, distance * error / 2, 0.01)
-        if np.linalg.norm(best() - centre) < 0.3 * error:
+                run(centre + distance * axis, distance * error / 2, _FINE)
+        if np.linalg.norm(best() - centre) < _SAME * error:
             break
-    return _distinct(ends, 0.3 * error)
+    return _distinct(ends, _SAME * error)
 
 
 def _stand_ins(
@@ -154,20 +162,21 @@ def find_minima(
     if stand_in[1] is not dependence:
         if strength.score < 2 * WEAK_SCORE:
             strength = _survey(equation, dependence, n_weak).strength
+        # Q is noisy by about its curvature over n, so ten times that is decisive.
         noise = 10 * survey.curvature.values[-1] / stand_in[1].nobs
         close = [end for end in minima[:3] if end.value < minima[0].value + noise]
         minima = _distinct(close, 2 / np.sqrt(stand_in[1].nobs))
     if nobs > DIRECT_ROWS:
-        tolerance = 1e-3 / np.sqrt(nobs)
+        tolerance = _FINAL / np.sqrt(nobs)
         starts = [*(end.point for end in minima), *extra]
         ends = [
-            descend(function, start, inverse, tolerance, 0.1, maxiter=maxiter)
+            descend(function, start, inverse, tolerance, _FIRST_STEP, maxiter=maxiter)
             for start in starts
         ]
         ends = [end for end in ends if end.settled and equation.admits(end.point)]
-        minima = _distinct(ends, 0.3 / np.sqrt(nobs))
+        minima = _distinct(ends, _SAME / np.sqrt(nobs))
     elif minima:
-        vertex = descend(function, minima[0].point, inverse, 1e-10, 0.03 / nobs**0.5)
+        vertex = descend(function, minima[0].point, inverse, 1e-10, _ROUGH / nobs**0.5)
         if vertex.point @ vertex.point < ESCAPE_RADIUS**2:
             minima[0] = vertex._replace(settled=True)
     if not minima:

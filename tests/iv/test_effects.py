@@ -19,18 +19,18 @@ def test_a_linear_models_effects_are_its_slopes(model, statistic):
     assert_allclose(found.margeff_se, fit.bse[found.names], 1e-5)
 
 
-@pytest.mark.parametrize("statistic", ["mean", "median"])
-def test_effects_through_a_link_and_a_square(statistic):
+def test_effects_through_a_link_and_a_square():
     data = simulate.iv(nobs=1000, rng=1).assign(y=lambda d: np.exp(d.y))
     formula = "y ~ x2 + I(x2**2) + [x1 ~ z]"
     fit = PartialMMD.from_formula(formula, data, outcome_link="log").fit()
     _, linear, square, theta = fit.params
     rows = np.array([(linear + 2 * square * data.x2) * data.y, theta * data.y])
-    found = fit.get_margeff(statistic=statistic)
-    assert_allclose(found.margeff, getattr(np, statistic)(rows, axis=1), 5e-3)
     drawn = fit.get_robustcov_results("bootstrap", reps=300, progress=False)
-    errors = drawn.get_margeff(statistic=statistic).margeff_se
-    assert_allclose(found.margeff_se, errors, 0.15)
+    for statistic in ("mean", "median"):
+        found = fit.get_margeff(statistic=statistic)
+        assert_allclose(found.margeff, getattr(np, statistic)(rows, axis=1), 5e-3)
+        errors = drawn.get_margeff(statistic=statistic).margeff_se
+        assert_allclose(found.margeff_se, errors, 0.15)
 
 
 def test_effects_through_an_index_link():

@@ -12,7 +12,7 @@ _AT_THE_MEAN = 1e-4
 def upper_tail(value: float, weights: Floats) -> float:
     """P(Σ weights × χ² > value): exact for equal weights, else by the saddlepoint.
 
-    The saddlepoint's error is under 5% of the probability, down to 0.001.
+    The saddlepoint's error is a few percent of the probability, far into the tail.
     """
     largest = weights.max()
     if not (value > 1e-12 * largest > 0):

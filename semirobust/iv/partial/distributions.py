@@ -23,7 +23,7 @@ _SILVERMAN = 0.9
 # The integral weighs a residual by its density, which is negligible beyond this many
 # robust deviations.
 _REACH = 6.0
-# The smoothed derivatives are combinations of this many shapes, to within 0.1%.
+# The smoothed derivatives are combinations of this many shapes.
 _SHAPES = 8
 
 
@@ -110,15 +110,17 @@ def linearize(problem: Problem, direction: Floats) -> Linearization:
     kernel = np.exp(-0.5 * ((nodes[:, None] - nodes) / bandwidth) ** 2)
     kernel /= np.sqrt(2 * np.pi) * bandwidth
 
+    # Each row's pull on g goes to the nearest node, and the kernel then spreads it.
     moves = (problem.tamed @ across(direction)) * (shares * inside)[:, None]
     layout = nearest, np.arange(len(shares) + 1)
     shape = len(nodes), len(shares)
     binned = [sparse.csc_array((m, *layout), shape) @ features for m in moves.T]
     slopes = np.tensordot(kernel, np.stack(binned, axis=2), 1)  # nodes × features × θ
     products = step * np.einsum("sak,sal->kl", slopes, slopes)
-    sizes = np.einsum("ij,ij->i", features, features) / problem.copies
-    own = moves.T @ (sizes[:, None] * moves) / (2 * np.sqrt(np.pi) * bandwidth)
+    lengths = np.einsum("ij,ij->i", features, features) / problem.copies
+    own = moves.T @ (lengths[:, None] * moves) / (2 * np.sqrt(np.pi) * bandwidth)
 
+    # Few profiles can stand for all the nodes, and each must be freed of the controls.
     upward = step * (slopes[::-1].cumsum(axis=0)[::-1] - slopes / 2)
     upward = upward.reshape(len(nodes), -1)
     upward -= upward[half]

@@ -5,13 +5,12 @@ from scipy.spatial.distance import cdist
 
 from semirobust.base.numerics import Floats
 from semirobust.iv.cells import distinct_rows
-from semirobust.shared.instruments import Projection
+from semirobust.iv.controls import BLOCK_ROWS
 
 # The features are eigenfunctions of the distances among this many typical rows.
 _LANDMARKS = 128
 # For one instrument the eigenvalues fall as 1/j², so these hold about 97% of their sum.
 _FEATURES = 24
-_BLOCK_ROWS = 4096
 
 
 def leading_count(values: Floats, wanted: int) -> int:
@@ -40,8 +39,8 @@ def distance_features(points: Floats, mass: Floats) -> Floats:
     landmarks (Nyström's method), and what they miss of each instrument is added, so
     that no linear first stage is lost.
     """
-    rows, codes = distinct_rows([points])
-    distinct, shares = points[rows], np.bincount(codes, mass) / mass.sum()
+    first, codes = distinct_rows([points])
+    distinct, shares = points[first], np.bincount(codes, mass) / mass.sum()
     landmarks, weights = _landmarks(distinct, shares)
     distances = cdist(landmarks, landmarks)
     means, roots = distances @ weights, np.sqrt(weights)
@@ -56,12 +55,17 @@ def distance_features(points: Floats, mass: Floats) -> Floats:
     mixing = -0.5 * roots[:, None] * vectors[:, :count] / np.sqrt(values[:count])
 
     features = np.empty((len(distinct), count + (0 if exact else width)))
-    for start in range(0, len(distinct), _BLOCK_ROWS):
-        block = slice(start, start + _BLOCK_ROWS)
-        features[block, :count] = (cdist(distinct[block], landmarks) - means) @ mixing
+    products, slopes = np.zeros((count, count)), np.zeros((count, width))
+    gaps = distinct - shares @ distinct
+    for start in range(0, len(distinct), BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
+        block = (cdist(distinct[rows], landmarks) - means) @ mixing
+        features[rows, :count] = block
+        products += (block.T * shares[rows]) @ block
+        slopes += (block.T * shares[rows]) @ gaps[rows]
     if not exact:
-        missed = Projection(features[:, :count], shares).residuals(distinct)
+        missed = gaps - features[:, :count] @ np.linalg.solve(products, slopes)
         # To first order in z'z*, a distance is its mean less z'z* over that mean.
-        typical = shares @ np.linalg.norm(distinct - shares @ distinct, axis=1)
+        typical = shares @ np.linalg.norm(gaps, axis=1)
         features[:, count:] = missed / np.sqrt(2 * np.sqrt(2) * typical)
     return features if len(distinct) == len(points) else features[codes]

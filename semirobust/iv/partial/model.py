@@ -125,13 +125,20 @@ class PartialModel(InstrumentModel, PartialEstimator):
                 "repeats it."
             )
         try:
-            _ = self._problem
+            problem = self._problem
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"Net of the controls, {quoted(self._excluded)} take too few distinct "
                 f"values to tell {quoted(self._endogenous)} apart. Add an instrument, "
                 "or drop an endogenous regressor."
             ) from None
+        strength = np.linalg.svd(problem.moments[:, :-1], compute_uv=False)[-1]
+        if strength <= _NOTHING_LEFT * np.sqrt(problem.variances[0]):
+            raise ValueError(
+                f"Net of the controls, {quoted(self._excluded)} have no relation at "
+                f"all with the mean of {quoted(self._endogenous)}, or of a mix of "
+                "them. Use other instruments."
+            )
 
     def _direction(self, params: Floats) -> Floats:
         return self._problem.direction(params[self._regression.split.endogenous])

@@ -26,7 +26,7 @@ _EVEN_STRENGTH = 4.0
 # A regression across independent units takes one regressor for this many of them.
 _UNITS_PER_MOMENT = 5
 # The turn, in radians, over which the moments' slope is taken: wide enough to smooth
-# the steps of ranks, and narrow enough that its curvature is under 1%.
+# the steps of ranks, and narrow enough to be near a derivative.
 _TURN = 0.2
 
 
@@ -86,7 +86,7 @@ class CoefficientTest:
         wanted = max(_FEATURES, len(problem.net.data.split.excluded))
         wanted = max(wanted, 2 * problem.n_endogenous)
         self._width = width = leading_count(problem.variances, wanted)
-        self._features = np.ascontiguousarray(problem.features[:, :width])
+        self._features = problem.features[:, :width]
         self._totals = problem.net.mass.sum() * problem.moments[:width]
         if not ranked:  # every direction's terms are combinations of these
             terms = _products(problem.columns, self._features)

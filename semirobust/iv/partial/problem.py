@@ -7,14 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import Floats
-from semirobust.iv.controls import FAR_OUT, NetRegression, winsorize
+from semirobust.iv.controls import BLOCK_ROWS, FAR_OUT, NetRegression, winsorize
 from semirobust.shared.instruments import Projection
 from semirobust.shared.whitening import whitening
 
 # A feature with less than this share of the largest variance is rounding error.
 _NO_VARIANCE = 1e-11
-# Wide arrays are worked on in place, this many columns or rows at a time.
-_BLOCK_COLUMNS, _BLOCK_ROWS = 8, 16_384
+# Features are freed of the controls in place, this many at a time.
+_BLOCK_COLUMNS = 8
 
 
 class Linearization(NamedTuple):
@@ -96,7 +96,7 @@ class Problem:
             part = features[:, start : start + _BLOCK_COLUMNS]
             size = max(size, np.einsum("i,ij,ij->j", self.shares, part, part).max())
             part[:] = self.net.controls.residuals(part)
-        starts = range(0, len(features) + _BLOCK_ROWS, _BLOCK_ROWS)
+        starts = range(0, len(features) + BLOCK_ROWS, BLOCK_ROWS)
         blocks = list(itertools.starmap(slice, itertools.pairwise(starts)))
         values, vectors = np.linalg.eigh(
             sum(features[b].T @ (self.shares[b, None] * features[b]) for b in blocks)
