@@ -261,3 +261,16 @@ def test_a_point_that_the_set_just_misses_gets_a_lower_threshold_and_a_warning(m
     assert effect.n_effective >= 20
     low, high = results.effect_bounds(*change).conf_int()
     assert low < effect.effect < high
+
+
+@pytest.mark.parametrize("which", OBSERVABLE)
+def test_average_effects_are_about_as_precise_as_those_of_heckprobit(mroz, which):
+    """A flat link leaves the rows at the ends of an index with a slope."""
+    formulas = designs.MROZ_OUTCOME, designs.MROZ_SELECTION
+    models = (
+        semiparametric(mroz, *formulas, normalize="auto"),
+        heckprobit(mroz, *formulas),
+    )
+    ours, theirs = (model.fit().get_margeff("overall", which=which) for model in models)
+    assert (np.abs(ours.margeff - theirs.margeff) < 2 * ours.margeff_se).all()
+    assert (ours.margeff_se < 2 * theirs.margeff_se).all()

@@ -135,7 +135,10 @@ class SeriesProbability:
         for j, factor in enumerate(self._factors):
             others = special.ndtr(np.delete(index, j, axis=0)).prod(axis=0)
             density = (stats.norm.pdf(index[j]) * others)[:, None]
-            slopes = fitted[j].slopes(own[j]) * self._own(factor, held == indices)
+            # Only a wild point loses its slope. Losing it at the end of the range would
+            # put a jump between the two points of the last row's derivative.
+            tame = self._own(factor, np.abs(indices) < FARTHEST)
+            slopes = fitted[j].slopes(own[j]) * tame
             refitting = columns[j] @ links.response(factor).shift
             in_directions += density * (through_indices(slopes, designs) - refitting)
             in_links.append(density * columns[j])
