@@ -111,8 +111,10 @@ class NormalSelection(Model, GenericLikelihoodModel):
         Examples
         --------
         >>> import semirobust as sr
-        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
-        >>> model = sr.HeckProbit.from_formula("y ~ x1", data, selection="s ~ x2 + x3")
+        >>> data = sr.simulate.selection("TNorm", 4000, rng=0)
+        >>> model = sr.HeckProbit.from_formula(
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
+        ... )
         >>> results = model.fit()
         >>> abs(model.loglike(results.params) - results.llf) < 1e-8
         True

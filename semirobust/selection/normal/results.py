@@ -53,8 +53,10 @@ class NormalResults(Results):
         Examples
         --------
         >>> import semirobust as sr
-        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
-        >>> model = sr.HeckProbit.from_formula("y ~ x1", data, selection="s ~ x2 + x3")
+        >>> data = sr.simulate.selection("TNorm", 4000, rng=0)
+        >>> model = sr.HeckProbit.from_formula(
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
+        ... )
         >>> bool(model.fit().conf_int().loc["rho"].abs().max() < 1)
         True
         """
@@ -99,8 +101,10 @@ class NormalResults(Results):
         Examples
         --------
         >>> import semirobust as sr
-        >>> data = sr.simulate.selection("TNorm", 1000, rng=0)
-        >>> model = sr.HeckProbit.from_formula("y ~ x1", data, selection="s ~ x2 + x3")
+        >>> data = sr.simulate.selection("TNorm", 4000, rng=0)
+        >>> model = sr.HeckProbit.from_formula(
+        ...     "y ~ x1 + x3", data, selection="s ~ x2 + x3"
+        ... )
         >>> model.fit().test_rho().distribution
         'chi2(1)'
         """
