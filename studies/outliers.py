@@ -14,7 +14,7 @@ from statsmodels.stats.stattools import jarque_bera
 
 from semirobust import simulate
 from semirobust.outliers import LTS, RobustifiedLS
-from studies.common import print_table, replicate, run_study
+from studies.common import publish_table, replicate, run_study
 
 PROCEDURES = {
     "one step, 1%": RobustifiedLS,
@@ -22,7 +22,10 @@ PROCEDURES = {
     "three steps, 5%": functools.partial(RobustifiedLS, gauge=0.05, steps=3),
     "fixed point, 5%": functools.partial(RobustifiedLS, gauge=0.05, steps=None),
     "split start, 1%": functools.partial(RobustifiedLS, initial="split"),
-    "LTS start, 1%": functools.partial(RobustifiedLS, initial="lts"),
+    # Uncorrected, which is the harder case. outliers_checks.py has the corrected start.
+    "LTS start, 1%": functools.partial(
+        RobustifiedLS, initial="lts", small_sample=False
+    ),
     "LTS, 95% kept": functools.partial(LTS, retained=0.95),
     "LTS, half kept": LTS,
 }
@@ -79,7 +82,9 @@ def large(reps, jobs):
             : 1 + 2 * (name in MAIN)
         ]
     ]
-    print_table(f"Normal errors, n = 2000, {reps} replications", rows, 1)
+    publish_table(
+        "outliers_large", f"Normal errors, n = 2000, {reps} replications", rows, 1
+    )
 
 
 def example6_sample(nobs, rng):
@@ -102,7 +107,12 @@ def example6(reps, jobs):
             (400, "0.24, 98.9"),
         ]
     ]
-    print_table(f"Example 6: one step, gauge 1%, {reps} replications", rows, 1)
+    publish_table(
+        "outliers_example6",
+        f"Example 6: one step, gauge 1%, {reps} replications",
+        rows,
+        1,
+    )
 
 
 def power_sample(name, errors, nobs, rng):
@@ -123,7 +133,12 @@ def power(reps, jobs):
                 rates = cell(power_sample, reps, jobs, name, errors, nobs).values()
                 row[errors] = "{:.1f} ({:.1f})".format(*rates)
             rows.append(row)
-    print_table(f"Rejections (naive Jarque-Bera), {reps} replications", rows, 1)
+    publish_table(
+        "outliers_power",
+        f"Rejections (naive Jarque-Bera), {reps} replications",
+        rows,
+        1,
+    )
 
 
 @functools.cache
@@ -173,13 +188,13 @@ def small(reps, jobs):
         for name in (*MAIN[:2], "LTS start, 1%", MAIN[3])
         for nobs, width in [(50, 2), (50, 6), (200, 2), (200, 6), (700, 6)]
     ]
-    print_table(f"Small samples, {reps // 5} replications", rows, 1)
+    publish_table("outliers_small", f"Small samples, {reps // 5} replications", rows, 1)
     rows = []
     for name in MAIN:
         count = reps // 4 if "LTS" in name else reps
         outcome = cell(simulated_sample, count, jobs, name)
         rows.append({"procedure": name, "replications": count} | outcome)
-    print_table("Size of the simulated test, n = 50", rows, 1)
+    publish_table("outliers_simulated", "Size of the simulated test, n = 50", rows, 1)
 
 
 def awkward(design, rng, nobs=1000):
@@ -230,7 +245,12 @@ def robust(reps, jobs):
         | cell(robust_sample, reps // 5, jobs, name, design)
         for name, design in cases
     ]
-    print_table(f"Coverage of the slope, n = 1000, {reps // 5} replications", rows, 1)
+    publish_table(
+        "outliers_other_errors",
+        f"Coverage of the slope, n = 1000, {reps // 5} replications",
+        rows,
+        1,
+    )
     rows = [
         {"procedure": name, "errors": design, "replications": count}
         | cell(bootstrap_sample, count, jobs, name, design)
@@ -240,7 +260,12 @@ def robust(reps, jobs):
             (MAIN[3], "normal", reps // 15),
         ]
     ]
-    print_table("Coverage of the bootstrap with 49 draws, n = 500", rows, 1)
+    publish_table(
+        "outliers_bootstrap",
+        "Coverage of the bootstrap with 49 draws, n = 500",
+        rows,
+        1,
+    )
 
 
 if __name__ == "__main__":
