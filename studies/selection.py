@@ -280,4 +280,4 @@ def normal(reps, jobs):
 
 if __name__ == "__main__":
     parts = ratios, bounds, weights, normal
-    run_study(__doc__, {part.__name__: part for part in parts}, reps=300)
+    run_study(__doc__, {part.__name__: part for part in parts}, reps=200)

@@ -57,7 +57,7 @@ def effect_replication(design, rng):
 
 def effects(reps, jobs):
     """Table 1, and the default correction on the same samples."""
-    count, rows, ratios = reps // 8, [], []
+    count, rows, ratios = reps // 10, [], []
     for j, design in enumerate(DESIGNS):
         run = functools.partial(effect_replication, design)
         table = replicate(run, f"selection {design}", count, jobs)

@@ -72,7 +72,7 @@ def test_an_orthogonal_step_follows_its_definition():
     data = KleinSpady(y, x)._data
     start = data.directions([np.array([1, -0.8, 0.4])])
     found = orthogonal._score(data, np.ones(600, bool), start)
-    link, tangent = found.links[0].link, found.solution.tangent
+    link, tangent = found.links[0], found.solution.tangent
 
     def series(offset):
         v = data.designs[0] @ (start + tangent @ offset)

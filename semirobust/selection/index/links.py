@@ -55,16 +55,14 @@ class Series(NamedTuple):
 
     def columns(self, indices: Floats) -> Floats:
         """The series at rows of indices."""
-        axes = self.whiten(indices).T
-        height, first = self._bumps(axes)[0], self.n_linear
-        count = self.knots.shape[1]
-        columns = np.empty((first + count ** len(axes), len(indices)))
-        columns[0], columns[1:first] = 1, axes
-        if len(axes) == 1:
-            columns[first:] = height[0]
-        else:
-            grid = columns[first:].reshape(count, count, len(indices))
-            np.multiply(height[0][:, None], height[1], out=grid)
+        first, (dims, count) = self.n_linear, self.knots.shape
+        columns = np.empty((first + count**dims, len(indices)))
+        columns[0], columns[1:first] = 1, self.whiten(indices).T
+        for rows in row_blocks(len(indices)):
+            height = self._bumps(columns[1:first, rows])[0]
+            if dims == 2:
+                height = height[0][:, None] * height[1]
+            columns[first:, rows] = height.reshape(count**dims, height.shape[-1])
         return columns.T
 
     def slopes(self, indices: Floats, coefficients: Floats) -> Floats:
@@ -114,7 +112,8 @@ class Link(NamedTuple):
 
     def slopes(self, indices: Floats) -> Floats:
         """The derivatives of `probit_index` in each index."""
-        return self.series.slopes(indices, self.coefficients)
+        blocks = (indices[rows] for rows in row_blocks(len(indices)))
+        return np.vstack([self.series.slopes(b, self.coefficients) for b in blocks])
 
 
 def _likelihood(

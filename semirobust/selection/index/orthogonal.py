@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
-from semirobust.selection.index.links import FittedLink, fit_factor
+from semirobust.selection.index.links import Link, fit_factor
 from semirobust.selection.index.quasi_likelihood import MAX_STEP
 from semirobust.selection.index.two_stage import Prepared, Solution, Stage
 
@@ -28,30 +28,26 @@ _PROJECTION_RIDGE = 1e-3
 class _Score(NamedTuple):
     solution: Solution
     step: Floats
-    links: list[FittedLink]
+    links: list[Link]
 
 
 def _score(
-    data: Prepared, kept: Bools, directions: Floats, earlier: Sequence[FittedLink] = ()
+    data: Prepared, kept: Bools, directions: Floats, earlier: Sequence[Link] = ()
 ) -> _Score:
     """Fit the links at some directions, and find the step from there."""
     tangent = data.likelihood.basis(directions)
     count, indices = tangent.shape[1], data.indices(directions)
-    information, scores, links = (
-        np.zeros((count, count)),
-        np.zeros((len(kept), count)),
-        [],
-    )
+    information, scores = np.zeros((count, count)), np.zeros((len(kept), count))
+    links = []
     for j, factor in enumerate(data.likelihood.factors):
-        start = earlier[j].link.coefficients if earlier else None
+        start = earlier[j].coefficients if earlier else None
         fitted = fit_factor(factor, indices, kept, start)
         derivative = fitted.derivative(data) @ tangent
-        efficient = derivative - fitted.columns @ fitted.regress(
-            derivative, _PROJECTION_RIDGE
-        )
+        regression = fitted.regress(derivative, _PROJECTION_RIDGE)
+        efficient = derivative - fitted.columns @ regression
         information += fitted.products(efficient, efficient)
         scores[fitted.rows] += fitted.residual[:, None] * efficient
-        links.append(fitted)
+        links.append(fitted.link)
     if not is_positive_definite(information):
         failed = Solution(directions, tangent, information, scores, False, np.inf)
         return _Score(failed, np.zeros(count), links)
