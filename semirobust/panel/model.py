@@ -183,6 +183,8 @@ class _TrimmedModel(Model, PairedEstimator):
         params = pairs.transform @ point
         if self._loss == "squares" and converged and identified:
             self._check_dominance(report, params)
+            if pairs.room is not None:
+                diagnostics.check_overlap(report, pairs, point)
         extras = {
             "n_groups": int((pairs.lengths > 1).sum()),
             "n_pairs": pairs.count,

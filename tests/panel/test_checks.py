@@ -106,6 +106,7 @@ def test_discrete_changes_are_those_of_the_potential_outcomes(high):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*more than the distance between the limits")
 def test_an_effect_that_is_much_extrapolated_warns_with_its_bounds():
     data, _ = treated(1000, 3.0, 1.5)
     with pytest.warns(IdentificationWarning, match=r"bounds: 'C\(g\)\[T.1\]' \("):

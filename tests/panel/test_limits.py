@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from semirobust import simulate
-from semirobust.base.exceptions import SpecificationWarning
+from semirobust.base.exceptions import InferenceWarning, SpecificationWarning
 from semirobust.panel import PanelTLAD, PanelTLS
 from tests.panel.designs import FORMULA, between, fit
 from tests.reference import panel as twin
@@ -159,6 +159,13 @@ def test_a_dummy_that_only_separates_the_ends_is_refused(pairs):
 def test_an_outcome_that_is_always_at_a_limit_is_refused():
     with pytest.raises(ValueError, match="at a limit in every row"):
         fit(PanelTLS, between(50, 3, rng=0).eval("y = (y > 0) * 1"), limit=(0, 1))
+
+
+def test_tls_warns_between_narrow_limits():
+    data = between(2000, 3, rng=11)
+    data["y"] = data.latent.clip(-0.5, 0.5)
+    with pytest.warns(InferenceWarning, match="distance between the limits"):
+        fit(PanelTLS, data, limit=(-0.5, 0.5))
 
 
 def advice(data, formula=FORMULA, **options):
