@@ -138,7 +138,7 @@ def scale_sample(nobs, width, retained, rng):
 
 
 def start_scale(reps, jobs):
-    """The mean scale of LTS, which `small_sample_factor` was fitted to undo."""
+    """The mean scale of LTS, which `small_sample_factor` should undo."""
     rows, reps = [], reps // 20
     for n, p in [(15, 2), (60, 2), (25, 6), (100, 6), (60, 15), (300, 15)]:
         row = {"n": n, "p": p}

@@ -186,7 +186,7 @@ class ExtendedRegression(Problem):
             spread, crossing = effects.shrinkage(absorber, rows, self.weights)
             equations = equations._replace(spread=spread, crossing=crossing)
             freedom = weights @ spread**2
-            exposure = (weights * crossing) @ (spread > 0) / max(freedom, _LOST)
+            exposure = (weights * crossing) @ (spread > 0) / max(float(freedom), _LOST)
         scale = 0.0
         if np.abs(resid[rows]).max() > self.rounding(coef):
             variance = weights @ resid**2 / freedom

@@ -32,7 +32,8 @@ def small_sample_factor(nobs: int, width: int, h: int) -> float:
     LTS picks the rows that happen to fit, so its scale is too small by more than
     least squares' √(n / (n - p)). The idea is that of Pison, Van Aelst and Willems
     (2002). The constants are fitted to simulations with normal regressors, p up to 35
-    and n from 2.3 (p + 2): the part "start_scale" of studies/outliers_checks.py.
+    and n from 2.3 (p + 2). The part "start_scale" of studies/outliers_checks.py checks
+    them.
     """
     trimming = 2 * (nobs - h) / (nobs - width)  # 1 at the default h
     excess = 2.30 * trimming**1.65 * (width - 0.56) ** 0.85 / nobs**0.79
