@@ -186,7 +186,8 @@ class ExtendedRegression(Problem):
             spread, crossing = effects.shrinkage(absorber, rows, self.weights)
             equations = equations._replace(spread=spread, crossing=crossing)
             freedom = weights @ spread**2
-            exposure = (weights * crossing) @ (spread > 0) / max(float(freedom), _LOST)
+            removable = float((weights * crossing) @ (spread > 0))
+            exposure = removable / max(float(freedom), _LOST)
         scale = 0.0
         if np.abs(resid[rows]).max() > self.rounding(coef):
             variance = weights @ resid**2 / freedom
@@ -199,7 +200,7 @@ class ExtendedRegression(Problem):
             columns,
             equations,
             fitted,
-            exposure=float(exposure),
+            exposure=exposure,
         )
 
     def _identifying_rows(self, columns: Floats, weights: Floats) -> Ints:
