@@ -137,7 +137,7 @@ class SeriesProbability:
             density = (stats.norm.pdf(index[j]) * others)[:, None]
             # Only a wild point loses its slope. Losing it at the end of the range would
             # put a jump between the two points of the last row's derivative.
-            tame = self._own(factor, np.abs(indices) < FARTHEST)
+            tame = np.abs(self._own(factor, indices)) < FARTHEST
             slopes = fitted[j].slopes(own[j]) * tame
             refitting = columns[j] @ links.response(factor).shift
             in_directions += density * (through_indices(slopes, designs) - refitting)
