@@ -67,7 +67,7 @@ def _survey(equation: Equation, dependence: Dependence, n_weak: int) -> _Survey:
         weighted = instruments * mass
         step = np.linalg.lstsq(weighted @ design.T, weighted @ residuals, 1e-8)[0]
         if step @ step < _FARTHEST_START**2:
-            starts.append(step)
+            starts.append(np.asarray(step, dtype=float))
     return _Survey(curvature, strength, starts)
 
 
