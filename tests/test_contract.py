@@ -189,7 +189,8 @@ def test_start_params_and_maxiter(case, results, capsys):
     assert gap(start_params=results.params, disp=True) < 0.05
     assert f"{case.name} converged" in capsys.readouterr().out
     with warnings.catch_warnings(action="ignore"):
-        if case.normalizes:  # the estimate is a correction, not where a search ends
+        # These correct the point where a search ends.
+        if case.normalizes or case.name == "ContinuousSelection":
             assert not results.model.fit(maxiter=1).converged
             return
         few = {"maxiter": 1} | ({"n_starts": 1} if case.name == "LTS" else {})

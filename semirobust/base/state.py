@@ -23,7 +23,7 @@ import pandas as pd
 
 # A later format only adds: fields of records, whose defaults stand for the older
 # files, and options of models, whose older values are in `Model._added_options`.
-FORMAT = 2
+FORMAT = 3
 
 # Values of these modules' types are left to pickle.
 _PLAIN_MODULES = ("builtins", "numpy", "datetime", "decimal", "fractions", "uuid")
