@@ -23,8 +23,9 @@ lint: $(VENV)/.lint
 	$(ACTIVE) cython-lint semirobust/_ext/*.pyx
 	$(BIN)/mypy
 
+# Plots reach the pages only through the notebook backend, which MPLBACKEND overrides.
 docs: $(VENV)/.docs
-	$(BIN)/sphinx-build -q -W --keep-going docs build/html
+	$(ACTIVE) env -u MPLBACKEND sphinx-build -q -W --keep-going docs build/html
 
 notebooks: $(VENV)/.docs
 	$(ACTIVE) jupyter execute --timeout=600 notebooks/*.ipynb
