@@ -193,9 +193,10 @@ def test_start_params_and_maxiter(case, results, capsys):
         if case.normalizes or case.name == "ContinuousSelection":
             assert not results.model.fit(maxiter=1).converged
             return
-        few = {"maxiter": 1} | ({"n_starts": 1} if case.name == "LTS" else {})
-        # So short a search misses the answer, unless it starts there.
-        assert gap(start_params=results.params, **few) < gap(**few)
+        if case.name == "LTS":
+            return  # any start finds this answer; its own tests plant a harder one
+        # One iteration is too few, unless it starts from the answer.
+        assert gap(start_params=results.params, maxiter=1) < gap(maxiter=1)
 
 
 def test_both_constructors_agree(case, results):

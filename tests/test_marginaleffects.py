@@ -123,7 +123,7 @@ def test_intervals_use_the_fits_distribution(frame):
 @pytest.mark.filterwarnings("ignore:.*intercept:semirobust.InferenceWarning")
 def test_the_index_has_the_coefficients_as_slopes(case, build):
     results = clean_fit(build)
-    options = {"which": "index"} if case.is_binary else {}
+    options = {"which": "index"} if case.is_binary or case.selects else {}
     model = results.to_marginaleffects(**options)
     found = me.avg_comparisons(model, variables={"age": 1})
     assert_allclose(found["estimate"], results.params["age"], rtol=1e-6)

@@ -24,7 +24,7 @@ def test_summary_col(fits):
     assert list(table.iloc[row]) == [f"{r.params['age']:.4f}" for r in fits]
     assert list(table.iloc[row + 1]) == [f"({r.bse['age']:.4f})" for r in fits]
     assert set(table.loc["N"]) == {"800"}
-    assert (table.loc["AIC"] != "").sum() == 2  # OLS and HeckProbit
+    assert (table.loc["AIC"] != "").sum() == 3  # OLS, HeckProbit and Heckman
 
 
 @pytest.mark.parametrize("form", ["render_html", "render_latex"])

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -30,9 +31,38 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _BlasHold:
+    """BLAS on one thread until the last of the fits that overlap in time has ended.
+
+    The limit is the whole process's, so a fit that starts during another would take
+    that one's limit for the setting to restore.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self._holders = threading.Lock(), 0
+        self._restore: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self._holders:
+                limiter = _controller().limit(limits=1, user_api="blas")
+                self._restore = limiter.restore_original_limits
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self._holders -= 1
+            if not self._holders:
+                self._restore()
+
+
+_BLAS_HOLD = _BlasHold()
+
+
 def _note_fork() -> None:
     global _forked
     _forked = True
+    _BLAS_HOLD.lock = threading.Lock()  # another thread may have held it
 
 
 # GNU OpenMP's threads do not survive a fork, and a child that asks for them waits for
@@ -70,7 +100,7 @@ def _serial_blas() -> Iterator[None]:
         return
     token = _SERIAL.set(True)
     try:
-        with _controller().limit(limits=1, user_api="blas"):
+        with _BLAS_HOLD:
             yield
     finally:
         _SERIAL.reset(token)

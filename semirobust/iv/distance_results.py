@@ -29,9 +29,9 @@ class DistanceResults(InstrumentResults):
         strength = self._report_first_stage()
         if not strength >= STRONG_F:
             self._covariance.report.note(
-                "No excluded instrument is clearly correlated with the endogenous "
-                "regressors. The estimate rests on nonlinear dependence, perhaps on "
-                "the exogenous regressors alone, and so on the equation's exact form."
+                "There is no excluded instrument, or the first-stage F is low. The "
+                "estimate leans on nonlinear dependence, perhaps on the exogenous "
+                "regressors alone, and so on the equation's exact form."
             )
         comparable = model._link("index_link") is None and model._net.controls.rank > 1
         if comparable and model._has_partial_form and np.isfinite(self.bse).all():

@@ -227,7 +227,8 @@ class OutlierModel(Model, TrimmingEstimator):
         if not influence.precise:
             report.warn(
                 InferenceWarning,
-                f"{IMPRECISE} Use cov_type='bootstrap', or keep more rows.",
+                f"{IMPRECISE} Use cov_type='bootstrap', with any groups, or "
+                "keep more rows: a smaller gauge, or for LTS a larger retained.",
             )
         return influence.of_params()
 

@@ -106,7 +106,7 @@ def test_no_continuous_regressor(build, frame):
 def test_no_exclusion_restriction(case, build, frame):
     expected = (
         pytest.raises(ValueError, match="exclu")
-        if case.normalizes
+        if not case.is_normal
         else pytest.warns(match="exclu")
     )
     with expected:

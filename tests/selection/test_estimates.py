@@ -143,7 +143,7 @@ def test_derivatives_away_from_the_centre_of_the_chart(mroz, decorrelate):
 @pytest.mark.filterwarnings("ignore:Perfect prediction")
 def test_tnorm_is_near_the_papers_table_and_its_errors_match_the_spread():
     rows = []
-    for seed in range(200):
+    for seed in range(400):
         results = semiparametric(simulate.selection("TNorm", rng=seed), **PAPER).fit()
         effect = results.marginal_effect(*MOVE)
         rows.append([[*results.params, effect.effect], [*results.bse, effect.se]])

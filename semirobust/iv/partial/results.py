@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semirobust.base.covariance import FEW_CLUSTERS
 from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
@@ -382,9 +383,11 @@ class PartialResults(InstrumentResults):
                 "from nonlinear functions of the instruments, which must be valid too."
             )
         if not bounded:
+            count = self._covariance.n_independent or self.nobs
+            few = f", or {count} groups are too few" if count < FEW_CLUSTERS else ""
             report.warn(
                 IdentificationWarning,
-                "The excluded instruments are weak or not relevant: the robust "
+                f"The excluded instruments are weak or not relevant{few}: the robust "
                 f"confidence set for {quoted(names)} is unbounded. Do not rely on the "
                 "estimates or their errors; report robust_conf_set().",
             )

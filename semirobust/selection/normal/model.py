@@ -159,6 +159,12 @@ class NormalSelection(Model, GenericLikelihoodModel):
             "A model with two indices has no hessian_factor. Use hessian(params)."
         )
 
+    def expandparams(self, params: Any) -> Floats:
+        """``params`` as they are: none is held fixed."""
+        return self._as_params(params, "params")
+
+    reduceparams = expandparams
+
     def _objective(self, params: Floats) -> float:
         return -self.loglike(params)
 
