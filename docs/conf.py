@@ -16,6 +16,8 @@ napoleon_google_docstring = False
 napoleon_use_ivar = True
 html_show_copyright = False
 html_theme = "pydata_sphinx_theme"
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 # Tables are written by the studies, and included by the validation pages.
 exclude_patterns = ["validation/tables"]
 # Pages run their examples at each build; notebooks are shown with their stored output.

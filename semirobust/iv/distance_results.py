@@ -30,7 +30,7 @@ class DistanceResults(InstrumentResults):
         if not strength >= STRONG_F:
             self._covariance.report.note(
                 "There is no excluded instrument, or the first-stage F is low. The "
-                "estimate leans on nonlinear dependence, perhaps on the exogenous "
+                "estimate rests on nonlinear dependence, perhaps on the exogenous "
                 "regressors alone, and so on the equation's exact form."
             )
         comparable = model._link("index_link") is None and model._net.controls.rank > 1
