@@ -14,8 +14,9 @@ KERNELS := $(wildcard semirobust/_ext/*.pyx semirobust/_ext/*.pxd semirobust/_ex
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
+# The workers of pytest fill the cores, so idle kernel threads must not spin.
 test: $(VENV)/.test
-	$(BIN)/python $(PYTEST)
+	OMP_WAIT_POLICY=passive $(BIN)/python $(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
