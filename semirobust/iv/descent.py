@@ -17,6 +17,11 @@ ESCAPE_RADIUS = 1e3
 _STEPS, _STEPS_EACH = 300, 100
 # Wolfe's conditions, at the values that are usual for BFGS.
 _DECREASE, _FLATTENING = 1e-4, 0.9
+# The tolerance of a descent that runs on to a vertex.
+VERTEX = 1e-10
+# Where a smooth descent stops, the gradient calls for a step of a few tolerances. One
+# of this many shows that a large kink stopped it.
+_STALLED = 30
 
 
 class Descent(NamedTuple):
@@ -81,3 +86,25 @@ def descend(
             update = np.multiply.outer(half, step)
             inverse = inverse + update + update.T
     return Descent(value, point, False)
+
+
+def settle(
+    function: Function,
+    start: Floats,
+    inverse_hessian: Floats,
+    tolerance: float,
+    reach: float,
+    maxiter: int | None = None,
+) -> Descent:
+    """`descend`, and go on to the vertex if it stopped on a large kink.
+
+    Tied data make such kinks. Steps along one are short however far off the minimum
+    is, so the last bits of the sums would decide where the descent ends.
+    """
+    end = descend(function, start, inverse_hessian, tolerance, reach, maxiter=maxiter)
+    wanted = np.linalg.norm(inverse_hessian @ function(end.point)[1])
+    if not end.settled or wanted <= _STALLED * tolerance:
+        return end
+    vertex = descend(function, end.point, inverse_hessian, VERTEX, _STALLED * tolerance)
+    escaped = vertex.point @ vertex.point >= ESCAPE_RADIUS**2
+    return end if escaped else vertex._replace(settled=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from semirobust.base.numerics import Floats
 from semirobust.iv.dependence import Dependence
-from semirobust.iv.descent import ESCAPE_RADIUS, Descent, descend
+from semirobust.iv.descent import ESCAPE_RADIUS, VERTEX, Descent, descend, settle
 from semirobust.iv.distances import Distances, exact_distances, sliced_distances
 from semirobust.iv.equation import Equation
 from semirobust.iv.strength import (
@@ -170,13 +170,13 @@ def find_minima(
         tolerance = _FINAL / np.sqrt(nobs)
         starts = [*(end.point for end in minima), *extra]
         ends = [
-            descend(function, start, inverse, tolerance, _FIRST_STEP, maxiter=maxiter)
+            settle(function, start, inverse, tolerance, _FIRST_STEP, maxiter)
             for start in starts
         ]
         ends = [end for end in ends if end.settled and equation.admits(end.point)]
         minima = _distinct(ends, _SAME / np.sqrt(nobs))
     elif minima:
-        vertex = descend(function, minima[0].point, inverse, 1e-10, _ROUGH / nobs**0.5)
+        vertex = descend(function, minima[0].point, inverse, VERTEX, _ROUGH / nobs**0.5)
         if vertex.point @ vertex.point < ESCAPE_RADIUS**2:
             minima[0] = vertex._replace(settled=True)
     if not minima:

@@ -1,6 +1,7 @@
 """PartialMDep and PartialMMD: their estimates and standard errors."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -174,11 +175,22 @@ def test_merging_repeated_rows_changes_nothing(model, monkeypatch):
     assert len(merged.model._cells.copies) < 4000
     monkeypatch.setattr("semirobust.iv.cells._LEAST_ROWS", np.inf)
     whole = model.from_formula(FORMULA, data).fit()
-    assert_allclose((merged.params - whole.params) / whole.bse, 0, atol=0.02)
+    assert_allclose((merged.params - whole.params) / whole.bse, 0, atol=1e-4)
     assert_allclose(merged.model.objective(whole.params), whole.objective, 1e-6)
     assert_allclose(merged.first_stage.F, whole.first_stage.F)
     influence = merged.model._influence(whole._estimate, whole._covariance.report)
     assert_allclose(influence.T @ influence, whole.cov_params(), 1e-5)
+
+
+@pytest.mark.parametrize("seed", [4, 8, 10])
+def test_a_search_of_many_tied_rows_ends_on_a_vertex(seed):
+    data = simulate.iv(nobs=12_000, rng=seed)
+    data = data.assign(y=data.y.round(1), x1=data.x1.round(), x2=data.x2 > 0)
+    with warnings.catch_warnings(action="ignore"):
+        results = MDep.from_formula(FORMULA, data.assign(z=data.z.round())).fit()
+    steps = 1e-3 * np.diag(results.bse)
+    around = [results.params + step for step in (*steps, *-steps)]
+    assert min(map(results.model.objective, around)) > results.objective
 
 
 def test_a_wild_outcome_moves_nothing_far():

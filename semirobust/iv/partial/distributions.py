@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from semirobust._ext.running_sums import running_norms
 from semirobust.base.numerics import Floats
 from semirobust.iv.controls import robust_deviation
-from semirobust.iv.descent import descend
+from semirobust.iv.descent import descend, settle
 from semirobust.iv.partial import means
 from semirobust.iv.partial.problem import Linearization, Minimum, Problem, across
 from semirobust.shared.points import weighted_quantile
@@ -56,9 +56,11 @@ def _polish(problem: Problem, start: Minimum, maxiter: int | None) -> Minimum:
     # For normal errors the Hessian is about that of the objective for the means.
     curvature = axes.T @ problem.products @ axes
     curvature += error**2 * problem.variances.sum() * np.eye(len(curvature))
-    tolerance = 1e-9 if len(problem.shares) <= SMOOTH_ROWS else 1e-3 * error
     origin, inverse = np.zeros(len(curvature)), np.linalg.inv(curvature)
-    end = descend(function, origin, inverse, tolerance, 3 * error, maxiter=maxiter)
+    if len(problem.shares) <= SMOOTH_ROWS:
+        end = descend(function, origin, inverse, 1e-9, 3 * error, maxiter=maxiter)
+    else:
+        end = settle(function, origin, inverse, 1e-3 * error, 3 * error, maxiter)
     direction = start.direction + axes @ end.point
     return Minimum(end.value, direction / np.linalg.norm(direction), end.settled)
 
