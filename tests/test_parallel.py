@@ -125,7 +125,7 @@ def in_new_process(script):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork and OpenMP")
 def test_threads_after_a_fork_under_a_limit_and_after_two_fits_at_once():
     shown = in_new_process("""
-        import concurrent.futures, multiprocessing, threadpoolctl
+        import concurrent.futures, multiprocessing, numpy, threadpoolctl
         from semirobust.base.threads import thread_count
         from tests.models import CASES, standard_data
 
@@ -142,7 +142,9 @@ def test_threads_after_a_fork_under_a_limit_and_after_two_fits_at_once():
         with multiprocessing.get_context("fork").Pool(1) as pool:
             print(pool.map_async(fit, places).get(300) == here)
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
-            print(list(pool.map(fit, places)) == here, blas() == before)
+            # Before AVX, BLAS sums in an order that depends on an array's address.
+            there = sum(pool.map(fit, places), [])
+            print(numpy.allclose(there, sum(here, []), 1e-12, 0), blas() == before)
         with threadpoolctl.threadpool_limits(1):
             print(thread_count())
         print(thread_count())
