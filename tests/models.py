@@ -65,6 +65,8 @@ class Case:
     options: dict = field(default_factory=dict)
     # How closely a search finds the same point again, in standard errors.
     precision: float = 1e-5
+    # The features of tests/test_laws.py that it does not have.
+    lacks: tuple = ("effects", "instruments", "LTS start")
 
     @property
     def cls(self):
@@ -103,7 +105,7 @@ class Case:
 
     @property
     def takes_weights(self):
-        return self.name != "LTS"
+        return "weights" not in self.lacks
 
     @property
     def normalizes(self):
@@ -149,14 +151,14 @@ CASES = [
     Case("BinarySelection", "seen", "binary_selection", precision=1e-4),
     Case("KleinSpady", "choice", "klein_spady", precision=1e-4),
     Case("HeckProbit", "seen", "heck_probit"),
-    Case("MDep", "y", "mdep", precision=1e-2),
-    Case("MMD", "y", "mmd"),
+    Case("MDep", "y", "mdep", precision=1e-2, lacks=("effects", "LTS start")),
+    Case("MMD", "y", "mmd", lacks=("effects", "LTS start")),
     Case("PanelTLS", "censored", "panel_tls"),
     Case("PanelTLAD", "censored", "panel_tlad"),
-    Case("RobustifiedLS", "y", "robustified_ls", {"gauge": 0.01}),
-    Case("LTS", "y", "lts", {"retained": 0.9}),
-    Case("PartialMDep", "y", "partial_mdep", precision=1e-2),
-    Case("PartialMMD", "y", "partial_mmd"),
+    Case("RobustifiedLS", "y", "robustified_ls", {"gauge": 0.01}, lacks=()),
+    Case("LTS", "y", "lts", {"retained": 0.9}, lacks=("weights", *Case.lacks)),
+    Case("PartialMDep", "y", "partial_mdep", precision=1e-2, lacks=("LTS start",)),
+    Case("PartialMMD", "y", "partial_mmd", lacks=("LTS start",)),
     Case("Heckman", "amount", "heckman"),
     Case("ContinuousSelection", "amount", "continuous_selection", precision=1e-4),
 ]

@@ -182,3 +182,24 @@ def test_expressions_saved_in_format_2_keep_their_meaning():
     assert "C(np.floor(age / 20))[T.2]" in results.params
     frame = standard_data()[:200].astype({"age": int})
     assert_allclose(results.predict(frame), results.fittedvalues)
+
+
+def test_an_older_file_shows_its_warnings_as_texts():
+    results = sm.load(SAVED / "format3" / "warned.pickle")
+    (found,) = results.diagnostics.itertuples()
+    assert (found.check, found.status) == ("legacy", "warn")
+    assert found.message.startswith("With only 12 independent groups")
+    assert found.message in results.get_margeff().summary().extra_txt
+    assert "legacy" not in set(results.get_robustcov_results().diagnostics.check)
+
+
+def test_tests_and_effects_that_were_pickled_alone_load():
+    # 0.3.0 wrote each with its summary. They name their classes' modules.
+    saved = pickle.loads((SAVED / "format3" / "alone.pickle").read_bytes())
+    for name, (found, summary) in saved.items():
+        assert summary is None or str(found.summary()) == summary, name
+        again = pickle.loads(pickle.dumps(found))
+        assert summary is None or str(again.summary()) == summary, name
+    assert saved["panel test"][0].diagnostics.check.iloc[0] == "legacy"
+    assert saved["constants"][0].lambda3 < 3
+    assert saved["robustness"][0].pvalue <= 1

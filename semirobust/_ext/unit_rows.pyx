@@ -2,36 +2,32 @@
 
 import numpy as np
 
-from libc.math cimport fabs
-
 
 def demean(
     const double[:, ::1] values,
     const Py_ssize_t[::1] order,
     const Py_ssize_t[::1] starts,
 ):
-    """``values[order]`` less its unit means, transposed; and each column's size.
+    """``values[order]`` less its unit means, transposed.
 
     Unit u is rows ``starts[u]:starts[u + 1]``. Its first value is subtracted before
     the mean, so a constant becomes exactly zero and a distant origin costs no digits.
     """
     cdef Py_ssize_t unit, i, j, k = values.shape[1]
     cdef double leader, total
-    result, sizes = np.empty((k, order.shape[0])), np.zeros(k)
+    result = np.empty((k, order.shape[0]))
     cdef double[:, ::1] out = result
-    cdef double[::1] largest = sizes
     with nogil:
         for unit in range(starts.shape[0] - 1):
             for j in range(k):
                 leader, total = values[order[starts[unit]], j], 0
-                largest[j] = max(largest[j], fabs(leader))
                 for i in range(starts[unit], starts[unit + 1]):
                     out[j, i] = values[order[i], j] - leader
                     total += out[j, i]
                 total /= starts[unit + 1] - starts[unit]
                 for i in range(starts[unit], starts[unit + 1]):
                     out[j, i] -= total
-    return result, sizes
+    return result
 
 
 def sum_by_unit(

@@ -11,11 +11,6 @@ from semirobust.base.bootstrap import Draws, Resampling, run_bootstrap
 from semirobust.base.data.columns import column_sources
 from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate, Estimator
-from semirobust.base.exceptions import (
-    BootstrapWarning,
-    HessianInversionWarning,
-    InferenceWarning,
-)
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.report import Report
@@ -83,6 +78,18 @@ class Covariance:
     def model_options(self) -> dict[str, Any]:
         """The options that the model's own formulas take, such as a bandwidth."""
         return {k: v for k, v in self.options.items() if k not in _KEYWORDS[self.kind]}
+
+    @property
+    def links_rows(self) -> bool:
+        """Whether it lets rows be correlated, within clusters or over time."""
+        return self.clusters is not None or self.kind == "HAC"
+
+    @property
+    def formula_type(self) -> str:
+        """The name of the covariance that `of_influence` gives."""
+        if self.kind not in ("bootstrap", "nonrobust"):
+            return self.kind
+        return "sandwich" if self.n_independent is None else "cluster"
 
     def of_draws(self, values: Floats) -> Floats:
         """The covariance of a statistic from its value (a row) in each draw."""
@@ -258,32 +265,40 @@ def compute(
     elif (influence := model._influence(estimate, report, **options)) is not None:
         covariance.matrix = covariance.of_influence(influence)
 
-    count = covariance.n_independent
-    if count is not None and count < max(FEW_CLUSTERS, len(estimate.params) + 1):
-        report.warn(
-            InferenceWarning,
-            f"With only {count} independent groups the standard errors are likely too "
-            "small. use_t=True helps, but does not cure it.",
-        )
-    variances, names = np.diag(covariance.matrix), np.array(model.exog_names)
-    subtracts = covariance.second_clusters is not None or covariance.kind == "HAC"
-    if subtracts and (negative := variances < 0).any():
-        covariance.matrix[negative] = covariance.matrix[:, negative] = np.nan
-        cure = (
-            "Use kernel='bartlett'." if covariance.kind == "HAC" else "Cluster one way."
-        )
-        report.warn(
-            HessianInversionWarning,
-            f"This covariance gives {quoted(names[negative])} a negative variance, and "
-            f"so no standard error. {cure}",
-        )
-    usable = variances > 0
-    if not (usable.all() or report.explained or estimate.report.explained):
-        report.warn(
-            HessianInversionWarning,
-            f"The data give no usable standard error for {quoted(names[~usable])}.",
-        )
+    _check(covariance, estimate, np.array(model.exog_names))
     return influence
+
+
+def _check(covariance: Covariance, estimate: Estimate, names: np.ndarray) -> None:
+    """Judge the number of groups and the variances; negative ones become NaN."""
+    report, variances = covariance.report, np.diag(covariance.matrix)
+    if (count := covariance.n_independent) is not None:
+        report.check("few_groups", count, below=max(FEW_CLUSTERS, len(names) + 1))
+    if covariance.second_clusters is not None or covariance.kind == "HAC":
+        negative = variances < 0
+        covariance.matrix[negative] = covariance.matrix[:, negative] = np.nan
+        report.check(
+            "negative_variance", negative.sum(), above=0, names=quoted(names[negative])
+        )
+    if not report.has("standard_errors"):
+        lacking = names[~(variances > 0)]
+        explained = report.explained or estimate.report.explained
+        report.check(
+            "standard_errors",
+            len(lacking),
+            above=0,
+            variant="explained" if explained else None,
+            names=quoted(lacking),
+        )
+
+
+def check_failures(report: Report, reps: int, usable: int) -> None:
+    """Say how many bootstrap draws gave no estimate, and judge that."""
+    count = reps - usable
+    report.fact("Bootstrap draws", f"{reps} ({count} failed)")
+    report.check(
+        "failed_draws", count / reps, above=TOLERATED_FAILURES, count=count, reps=reps
+    )
 
 
 def _bootstrap(
@@ -307,27 +322,18 @@ def _bootstrap(
         progress=covariance.options.get("progress"),
     )
     covariance.matrix = covariance.of_draws(draws.params)
-    failed = reps - len(draws.params)
     resampled = "rows" if units is None else "units"
     report.fact("Resampled", resampled if covariance.clusters is None else "clusters")
-    report.fact("Bootstrap draws", f"{reps} ({failed} failed)")
+    check_failures(report, reps, len(draws.params))
     if covariance.options["scale"] != "moment":
         report.fact("Bootstrap scale", covariance.options["scale"])
     elif len(draws.params) >= _DRAWS_FOR_QUARTILES:
         typical = np.diag(_interquantile_covariance(draws.params))
-        wild = (np.diag(covariance.matrix) > WILD_RATIO**2 * typical) & (typical > 0)
-        if wild.any():
-            report.warn(
-                BootstrapWarning,
-                f"A few far-off draws make up most of the standard error of "
-                f"{quoted(np.array(model.exog_names)[wild])}, whose distribution is "
-                "not normal. Compare with conf_int(method='percentile'), or "
-                "cov_kwds={'scale': 'interquantile'}.",
-            )
-    if failed > TOLERATED_FAILURES * reps:
-        report.warn(
-            BootstrapWarning,
-            f"{failed} of {reps} bootstrap draws could not be fitted and were left "
-            "out, so the standard errors may be too small. A rare category or a "
-            "weakly identified coefficient is the usual cause.",
+        ratios = np.sqrt(
+            np.diag(covariance.matrix) / np.where(typical, typical, np.inf)
+        )
+        wild = quoted(np.array(model.exog_names)[ratios > WILD_RATIO])
+        subject = model.exog_names[ratios.argmax()]
+        report.check(
+            "wild_draws", ratios.max(), above=WILD_RATIO, subject=subject, names=wild
         )

@@ -22,7 +22,8 @@ __all__ = [
     "warn",
 ]
 
-_PREFIX = "semirobust."
+# A warning leaves through the exit of a context manager.
+_OURS = ("semirobust.", "contextlib")
 
 
 class IdentificationWarning(ModelWarning):
@@ -44,6 +45,6 @@ class MissingValueError(MissingDataError, ValueError):
 def warn(category: type[Warning], message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PREFIX):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,22 +1,99 @@
-"""Tests of linear hypotheses on ``params``."""
+"""The Wald test, and tests of linear hypotheses on ``params``."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 from scipy.linalg import null_space
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
-from semirobust.base.numerics import is_positive_definite
+from semirobust.base.inference import HypothesisTest
+from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
+from semirobust.base.report import Report
 
 # A correlation matrix with an eigenvalue below this is singular but for rounding, as
 # with fewer clusters than slopes.
 _SINGULAR = 1e-13
+
+
+class Wald(NamedTuple):
+    """A Wald test of ``df`` restrictions: those ``asked`` that have a variance.
+
+    With a ``df_denom`` it is an F test. It is ``starved`` if rank was lost for want of
+    clusters or to a negative variance, and not since restrictions repeat each other.
+    """
+
+    chi2: float
+    df: int
+    asked: int
+    df_denom: float | None
+    starved: bool = False
+
+    @property
+    def statistic(self) -> float:
+        return self.chi2 if self.df_denom is None else self.chi2 / max(self.df, 1)
+
+    @property
+    def pvalue(self) -> float:
+        if self.df_denom is None:
+            return float(special.chdtrc(max(self.df, 1), self.chi2))
+        return float(special.fdtrc(max(self.df, 1), self.df_denom, self.statistic))
+
+    @property
+    def distribution(self) -> str:
+        if self.df_denom is None:
+            return f"chi2({self.df})"
+        return f"F({self.df}, {self.df_denom:.0f})"
+
+    def check_rank(self, report: Report) -> None:
+        """Say so if the test is of fewer restrictions than were asked for."""
+        variant = None if self.starved or not self.df else "redundant"
+        report.check("lost_rank", self.df, below=self.asked, variant=variant)
+
+    def as_test(self, title: str, null: str, report: Report) -> HypothesisTest:
+        """What the user gets."""
+        self.check_rank(report)
+        return HypothesisTest(
+            title=title,
+            null=null,
+            statistic=self.statistic,
+            pvalue=self.pvalue,
+            distribution=self.distribution,
+            _report=report,
+        )
+
+
+def wald(
+    values: Floats,
+    covariance: Floats,
+    *,
+    df_denom: float | None = None,
+    n_independent: int | None = None,
+    unit: float | None = None,
+) -> Wald:
+    """Test that ``values`` are zero, along the axes on which they have a variance.
+
+    Each is measured in its own standard error; or all in ``unit``, a usual size of one,
+    so that a variance which is mere rounding counts as none. Without any such axis the
+    statistic is NaN.
+    """
+    count = len(values)
+    if not (count and np.isfinite(covariance).all()):
+        return Wald(np.nan, count, count, df_denom)
+    errors = np.sqrt(np.abs(np.diag(covariance))) if unit is None else unit
+    scales = np.broadcast_to(1 / np.where(errors, errors, np.inf), count)
+    variances, axes = np.linalg.eigh(covariance * np.outer(scales, scales))
+    used = variances > _SINGULAR
+    parts, df = (values * scales) @ axes[:, used], int(used.sum())
+    too_few = n_independent is not None and n_independent <= df + 1
+    starved = df < count and (too_few or variances[0] < -_SINGULAR)
+    chi2 = float(parts**2 @ (1 / variances[used])) if df else np.nan
+    return Wald(chi2, df, count, df_denom, bool(starved))
 
 
 def _listing_names(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,6 +121,20 @@ class HypothesisTests(LikelihoodModelResults):
     t_test = _listing_names(LikelihoodModelResults.t_test)
     wald_test = _listing_names(LikelihoodModelResults.wald_test)
 
+    @property
+    def _df(self) -> float | None:
+        """The degrees of freedom of Student's t, or None for the normal."""
+        return self._df_denom if self.use_t else None
+
+    @property
+    def _df_denom(self) -> float:
+        return vars(self).get("df_resid_inference", self.df_resid)
+
+    def _wald(self, values: Floats, cov: Floats, unit: float | None = None) -> Wald:
+        """`wald`, following this fit's ``use_t`` and clusters."""
+        groups = self._covariance.n_independent
+        return wald(values, cov, df_denom=self._df, n_independent=groups, unit=unit)
+
     @functools.cached_property
     def _slope_test(self) -> tuple[float, float]:
         design = self.model._sample.designs["exog"]
@@ -56,13 +147,10 @@ class HypothesisTests(LikelihoodModelResults):
         restrictions, cov = restrictions[:, used], self.cov_params()[np.ix_(used, used)]
         effects = restrictions @ self.params[used]
         cov = restrictions @ cov @ restrictions.T
-        if not (len(effects) and is_positive_definite(cov, _SINGULAR)):
+        found = wald(effects, cov, df_denom=self._df_denom)
+        if found.df < found.asked:  # a test of some of the slopes is another test
             return np.nan, np.nan
-        errors = np.sqrt(np.diag(cov))
-        scores = effects / errors
-        wald = scores @ np.linalg.solve(cov / np.outer(errors, errors), scores)
-        df = len(effects), getattr(self, "df_resid_inference", self.df_resid)
-        return float(wald / df[0]), float(stats.f.sf(wald / df[0], *df))
+        return found.statistic, found.pvalue
 
     @property
     def fvalue(self) -> float:

@@ -9,14 +9,8 @@ from scipy import stats
 
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_number
-from semirobust.base.report import Report
+from semirobust.base.report import Report, as_table, closing_notes
 from semirobust.base.summary import Summary, estimates_table, facts_table, number
-
-
-def closing_notes(*reports: Report) -> list[str]:
-    """The notes of some reports, then their warnings."""
-    notes = [note for report in reports for note in report.notes]
-    return notes + [f"Warning: {w}" for report in reports for w in report.warnings]
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -25,8 +19,25 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
 
 
+class Reported:
+    """Something derived from a fit, which prints as its summary."""
+
+    _report: Report
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The fit's warnings and then this call's checks, laid out as the fit's are."""
+        return as_table(self._report.inherited + self._report.findings)
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
-class HypothesisTest:
+class HypothesisTest(Reported):
     """The outcome of a test.
 
     Attributes
@@ -56,11 +67,8 @@ class HypothesisTest:
         notes = [f"Null hypothesis: {self.null}", *closing_notes(self._report)]
         return Summary([facts_table(self.title, facts)], notes)
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
-
-class MarginalEffects:
+class MarginalEffects(Reported):
     """Marginal effects, under the names statsmodels gives their parts.
 
     Attributes
@@ -160,6 +168,3 @@ class MarginalEffects:
         )
         head = [facts_table(self._title, facts)] if facts else []
         return Summary([*head, estimates], closing_notes(self._report))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()

@@ -18,10 +18,10 @@ from semirobust.base.data.sources import (
     subset_positions,
 )
 from semirobust.base.estimator import Estimate, Estimator
-from semirobust.base.exceptions import ConvergenceWarning, SpecificationWarning
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_integer, quoted, streams, suggestion
 from semirobust.base.prediction import Matrices
+from semirobust.base.report import public_call
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads, serial_blas
 
@@ -158,7 +158,8 @@ class Model(Estimator):
         array([21.])
         """
         matrices = Matrices(self._sample, exog, False, options)
-        return self._predict(self._as_params(params, "params"), matrices, **options)
+        with public_call():
+            return self._predict(self._as_params(params, "params"), matrices, **options)
 
     def fit(
         self,
@@ -227,22 +228,23 @@ class Model(Estimator):
             if "maxiter" in inspect.signature(self._estimate).parameters:
                 options["maxiter"] = maxiter
         draws, search = streams(rng)
-        with limit_threads(n_jobs):
+        with public_call(n_jobs) as call:
             estimate = self._estimate(start, search, **options)
-            if not (estimate.converged or estimate.report.explained):
-                estimate.report.warn(
-                    ConvergenceWarning,
-                    "The search did not converge. Do not rely on these estimates; try "
-                    "other start_params or a smaller model.",
+            report = estimate.report
+            if not report.has("convergence"):
+                variant = "explained" if report.explained else None
+                report.check(
+                    "convergence", failed=not estimate.converged, variant=variant
                 )
+            report.extend(self._sample.report.findings)
+            report.inherited += self._sample.report.inherited
             influence = covariance.compute(requested, self, estimate, draws, n_jobs)
             results = self._results_class(self, estimate, requested, use_t)
             results._review(influence)
+            call.extend(report.findings + requested.report.findings)
         if disp:
             ending = "converged" if estimate.converged else "did not converge"
             print(f"{type(self).__name__} {ending}; objective {estimate.objective:.6g}")
-        for caution in self._sample.cautions:
-            estimate.report.warn(SpecificationWarning, caution)
         return ResultsWrapper(results)
 
     def _check_fit_options(self, options: Mapping[str, Any]) -> None:

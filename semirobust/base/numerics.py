@@ -47,3 +47,19 @@ def is_positive_definite(matrix: Floats, tolerance: float = 1e-10) -> bool:
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """Add up the rows of ``values`` that share a code in ``range(count)``."""
     return np.column_stack([np.bincount(codes, column, count) for column in values.T])
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
+    """The least value that has ``share`` of the weight at or below it."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    # The slack keeps rounding from deciding an exact tie.
+    return float(values[order[below.searchsorted((share - 1e-12) * below[-1])]])
+
+
+def weighted_median(values: Floats, weights: Floats | None) -> float:
+    """The median; between the two middle values if they split the weight evenly."""
+    if weights is None:
+        return float(np.median(values))
+    low, high = (weighted_quantile(sign * values, weights, 0.5) for sign in (1, -1))
+    return (low - high) / 2

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,15 +12,23 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_params
 
 from semirobust.base import covariance, state
+from semirobust.base.codes import CHECKS
 from semirobust.base.covariance import Covariance
 from semirobust.base.data.sample import REMOVED, WEIGHTS
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
-from semirobust.base.inference import closing_notes
 from semirobust.base.intervals import Prediction, delta_errors
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_choice, check_number, streams
 from semirobust.base.prediction import Matrices
+from semirobust.base.report import (
+    Finding,
+    Report,
+    as_table,
+    closing_notes,
+    not_run,
+    public_call,
+)
 from semirobust.base.summary import (
     FrameSummary,
     Summary,
@@ -27,7 +36,6 @@ from semirobust.base.summary import (
     facts_table,
     number,
 )
-from semirobust.base.threads import limit_threads
 
 
 class Results(HypothesisTests):
@@ -65,13 +73,6 @@ class Results(HypothesisTests):
         self.df_resid = model.df_resid
         if cov.n_independent is not None:
             self.df_resid_inference = cov.n_independent - 1
-
-    @property
-    def _df(self) -> float | None:
-        """The degrees of freedom of Student's t, or None for the normal."""
-        return (
-            getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
-        )
 
     def _row_values(self, name: str) -> Any:
         """An entry of ``Estimate.rows``; a clear error once the data are removed."""
@@ -127,7 +128,7 @@ class Results(HypothesisTests):
         [1.0, 3.0]
         """
         matrices = Matrices(self.model._sample, exog, transform, options)
-        with limit_threads(None):
+        with public_call():
             return matrices.label(self._predict(self.params, matrices, **options))
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
@@ -158,7 +159,7 @@ class Results(HypothesisTests):
         (2, 2)
         """
         matrices = Matrices(self.model._sample, exog, transform, options)
-        with limit_threads(None):
+        with public_call():
             predicted = self._predict(self.params, matrices, **options)
             errors = self._prediction_errors(matrices, **options)
         return Prediction(
@@ -253,10 +254,11 @@ class Results(HypothesisTests):
             model, cov_type, {**(cov_kwds or {}), **keywords}
         )
         draws, use_t = streams(rng)[0], self.use_t if use_t is None else use_t
-        with limit_threads(n_jobs):
+        with public_call(n_jobs) as call:
             influence = covariance.compute(requested, model, estimate, draws, n_jobs)
             results = type(self)(model, estimate, requested, use_t)
             results._review(influence)
+            call.extend(requested.report.findings)
         return ResultsWrapper(results)
 
     def _review(self, influence: Floats | None) -> None:
@@ -264,6 +266,58 @@ class Results(HypothesisTests):
 
         It is called once, on fresh results, with any influence values that were used.
         """
+
+    def _influence_rows(self) -> Floats | None:
+        """The sandwich's influence values, whatever the covariance type."""
+        options = self._covariance.model_options
+        return self.model._influence(self._estimate, Report(), **options)
+
+    @property
+    def _findings(self) -> list[Finding]:
+        first, second = self._estimate.report, self._covariance.report
+        return first.inherited + first.findings + second.findings
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each check of the fit, whether it passed or not.
+
+        "check" is its permanent code, and "subject" any coefficient or variable that it
+        is about. "statistic" and "threshold" are NaN where a check has no number.
+        "status" is "pass", "note", "warn" or "not run". "message" says what was found,
+        or else what the check measures, and "cure" what to do if it fails.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
+        >>> results.diagnostics.set_index("check").status["masking"]
+        'pass'
+        """
+        found, skipped = self._findings, []
+        if self._estimate.report.itemized:
+            kinds = [kind.__name__ for kind in type(self.model).__mro__]
+            done = {finding.check for finding in found}
+            skipped = [
+                not_run(code)
+                for code, check in CHECKS.items()
+                if check.call == "fit" and check.is_for(kinds) and code not in done
+            ]
+        return as_table(found + skipped)
+
+    @contextmanager
+    def _derived(self, n_jobs: int | None = None) -> Iterator[Report]:
+        """The public call of an effect or a test, whose report has the fit's warnings.
+
+        Those that undo its standard errors too are raised anew, as one.
+        """
+        with public_call(n_jobs) as report:
+            report.inherited = [f for f in self._findings if f.status == "warn"]
+            if not self.converged:
+                report.flag("doubtful_fit", variant="convergence")
+            elif doubts := [found.doubt for found in report.inherited if found.doubt]:
+                report.flag("doubtful_fit", doubts="; ".join(doubts))
+            yield report
 
     def summary(
         self,
@@ -414,8 +468,9 @@ class Results(HypothesisTests):
         """
         from semirobust.base.adapter import Adapter
 
-        self._check_delta_method(options)
-        return Adapter(self, options)
+        with public_call():
+            self._check_delta_method(options)
+            return Adapter(self, options)
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         """Raise or warn if these predictions have errors beyond those in ``params``."""

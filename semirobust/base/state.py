@@ -22,8 +22,9 @@ import numpy as np
 import pandas as pd
 
 # A later format only adds: fields of records, whose defaults stand for the older
-# files, and options of models, whose older values are in `Model._added_options`.
-FORMAT = 3
+# files, and options of models, whose older values are in `Model._added_options`. A
+# record that loses a field has a `builder` that converts it.
+FORMAT = 4
 
 # Values of these modules' types are left to pickle.
 _PLAIN_MODULES = ("builtins", "numpy", "datetime", "decimal", "fractions", "uuid")

@@ -74,7 +74,7 @@ class Cells(NamedTuple):
 
     def covariance(self, values: Floats, covariance: Covariance) -> Floats:
         """The covariance of the sum of ``influence(values)``."""
-        if covariance.clusters is None and covariance.kind != "HAC":
+        if not covariance.links_rows:
             # Independent rows add their squares, so copies need not be written out.
             sizes = np.sqrt(self.copies) * self.weights
             return covariance.of_influence(_scaled(values, sizes))

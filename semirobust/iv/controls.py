@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Floats, Ints, weighted_quantile
 from semirobust.shared.absorb import Absorber
 from semirobust.shared.instruments import Projection, Split
-from semirobust.shared.points import weighted_quantile
 
 # Residuals beyond this many robust deviations are pulled in. Normal errors pass it once
 # in 16,000 rows, so for them the fit is least squares.

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from semirobust.base.exceptions import IdentificationWarning
 from semirobust.base.numerics import Floats
 from semirobust.iv.results import InstrumentResults
-from semirobust.shared.instruments import STRONG_F
 
 # An estimate whose variance is under this share of its partial form's takes most of its
 # information from the controls.
@@ -26,26 +24,25 @@ class DistanceResults(InstrumentResults):
         model = self.model
         if not model._endogenous:
             return
-        strength = self._report_first_stage()
-        if not strength >= STRONG_F:
-            self._covariance.report.note(
-                "There is no excluded instrument, or the first-stage F is low. The "
-                "estimate rests on nonlinear dependence, perhaps on the exogenous "
-                "regressors alone, and so on the equation's exact form."
-            )
+        if model._has_partial_form:
+            self._check_first_stage("distance")
+        else:
+            self._covariance.report.flag("first_stage", variant="distance")
         comparable = model._link("index_link") is None and model._net.controls.rank > 1
         if comparable and model._has_partial_form and np.isfinite(self.bse).all():
             self._check_against_partial_form(influence)
 
     def _check_against_partial_form(self, influence: Floats | None) -> None:
-        """Warn if the controls supply most of the precision, or move the estimate."""
+        """Whether the controls supply most of the precision, or move the estimate."""
         model, criterion = self.model, self.model._criterion
         try:
             problem = model._partial_problem()
             direction = criterion.minimize(problem).direction
             parts = criterion.linearize(problem, direction)
             theirs = model._cells.influence(problem.influence(direction, parts))
-        except np.linalg.LinAlgError:  # no partial form; the note above has said why
+        except (
+            np.linalg.LinAlgError
+        ):  # no partial form; the first stage's note says why
             return
         if influence is None:
             influence = self._influence_rows()
@@ -60,15 +57,16 @@ class DistanceResults(InstrumentResults):
         gaps = np.abs(self.params[columns] - partial)
         borrowed = own**2 < _OWN_SHARE * alone**2
         moved = gaps > np.maximum(_APART * between, own)
-        if not (borrowed | moved).any():
-            return
-        place = int((borrowed | moved).argmax())
-        how = "supplies most of its precision" if borrowed[place] else "moves it"
-        self._covariance.report.warn(
-            IdentificationWarning,
-            f"The estimate for {model._endogenous[place]!r} rests on the controls: "
-            f"their nonlinear relation with it {how}, and it is right only if the "
-            "equation's form is exact. The excluded instruments alone give "
-            f"{partial[place]:.4g} (standard error {alone[place]:.3g}). Use "
-            f"{criterion.name}, which relies on those alone.",
+        failed, shares = borrowed | moved, (own / alone) ** 2
+        place = int(failed.argmax() if failed.any() else shares.argmin())
+        self._covariance.report.check(
+            "rests_on_controls",
+            shares[place],
+            below=_OWN_SHARE,
+            failed=failed[place],
+            subject=model._endogenous[place],
+            how="supplies most of its precision" if borrowed[place] else "moves it",
+            partial=partial[place],
+            error=alone[place],
+            other=criterion.name,
         )

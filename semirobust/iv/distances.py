@@ -7,10 +7,9 @@ import numpy as np
 from scipy import linalg, special
 
 from semirobust._ext import distance_sums as kernels
-from semirobust.base.numerics import Floats, Ints, robust_scale
+from semirobust.base.numerics import Floats, Ints, robust_scale, weighted_quantile
 from semirobust.base.threads import thread_count
 from semirobust.iv.cells import distinct_rows
-from semirobust.shared.points import weighted_quantile
 
 # Up to here a fit over all pairs takes a few seconds at most.
 AUTO_EXACT_ROWS = 10_000

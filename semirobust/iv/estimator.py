@@ -3,8 +3,6 @@
 import functools
 from typing import ClassVar
 
-import numpy as np
-
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats
 from semirobust.iv.cells import Cells, merge_rows
@@ -15,10 +13,11 @@ from semirobust.iv.partial.criteria import Criterion
 from semirobust.iv.partial.features import distance_features
 from semirobust.iv.partial.problem import Problem
 from semirobust.shared.instruments import split_columns
+from semirobust.shared.ties import Ties, ties
 
 # An outcome is heaped if two rows tie this often, as among 100 equally likely values,
 # or if this share of the rows, and at least five, have one value.
-_TIED_PAIRS, _HEAP_SHARE, _HEAP_ROWS = 0.01, 0.05, 5
+TIED_PAIRS, _HEAP_SHARE, _HEAP_ROWS = 0.01, 0.05, 5
 
 
 class InstrumentEstimator(Estimator):
@@ -49,12 +48,15 @@ class InstrumentEstimator(Estimator):
         return index if link is None else link.inverse(index)
 
     @functools.cached_property
+    def _ties(self) -> Ties:
+        # Without weights: a heap matters here for the rows that tie, however light.
+        return ties(self._outcome)
+
+    @property
     def _is_heaped(self) -> bool:
         """Whether the outcome is binary, a count, or otherwise often tied."""
-        counts = np.unique(self._outcome, return_counts=True)[1]
-        tied = counts @ (counts - 1.0) / (self.nobs * (self.nobs - 1))
-        heap = max(_HEAP_SHARE * self.nobs, _HEAP_ROWS)
-        return bool(counts.max() >= heap or (tied > _TIED_PAIRS and counts.max() > 2))
+        most, heap = self._ties.counts.max(), max(_HEAP_SHARE * self.nobs, _HEAP_ROWS)
+        return bool(most >= heap or (self._ties.pair_share > TIED_PAIRS and most > 2))
 
     @property
     def _instrument_role(self) -> str:
@@ -105,7 +107,8 @@ class InstrumentEstimator(Estimator):
 
     def _points(self, instruments: Floats) -> Floats:
         """Columns of the whole sample on the scale of the distances, by cell."""
-        transform, weights = self._options["instrument_transform"], self._sample.weights
+        transform = self._options["instrument_transform"]
+        weights = self._sample.uneven_weights
         return transform_instruments(instruments, transform, weights)[self._cells.rows]
 
     def _features(self) -> Floats:

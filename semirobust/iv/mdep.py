@@ -7,22 +7,24 @@ import numpy as np
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import HessianInversionWarning
-from semirobust.base.numerics import Floats, is_positive_definite
+from semirobust.base.numerics import (
+    Floats,
+    is_positive_definite,
+    weighted_median,
+)
 from semirobust.base.options import check_choice, check_number
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
-from semirobust.iv.diagnostics import FitChecks, is_stuck
+from semirobust.iv.diagnostics import FitChecks, is_stuck, other_optima
 from semirobust.iv.equation import Coordinates, Equation, make_equation
 from semirobust.iv.links import plain_link
 from semirobust.iv.mdep_results import MDepEstimator, MDepResults
-from semirobust.iv.model import DistanceModel, roles, warn_of_ties
+from semirobust.iv.model import DistanceModel, roles
 from semirobust.iv.partial.criteria import DISTRIBUTIONS
 from semirobust.iv.refits import BootstrapDraw, inverse_curvature
 from semirobust.iv.sandwich import BANDWIDTH_SHARE, SortedFit
 from semirobust.iv.search import find_minima
 from semirobust.iv.strength import WEAK_SCORE
-from semirobust.shared.points import weighted_quantile
 
 
 class MDep(DistanceModel, MDepEstimator):
@@ -136,10 +138,7 @@ class MDep(DistanceModel, MDepEstimator):
     def _residuals(self, params: Floats) -> tuple[Floats, float]:
         """The residuals less their median, and that median."""
         residuals = self._outcome - self._from_index(self._sample["exog"] @ params)
-        if (weights := self._sample.weights) is None:
-            intercept = float(np.median(residuals))
-        else:
-            intercept = weighted_quantile(residuals, weights, 0.5)
+        intercept = weighted_median(residuals, self._sample.weights)
         return residuals - intercept, intercept
 
     def _objective(self, params: Floats) -> float:
@@ -183,33 +182,31 @@ class MDep(DistanceModel, MDepEstimator):
         report.fact("Centering", dependence.centering)
         name = "Constant" if self._options["index_link"] else "Intercept"
         report.fix(name, intercept, "median")
-        data = self._regression
-        checks = FitChecks(
-            report, self.exog_names, data.exog, coordinates, data.split.endogenous
-        )
+        checks = FitChecks(report, self.exog_names, self._regression.exog, coordinates)
         converged = checks.bounded(strength, self._options, self._advice)
         converged = converged and best.settled
         if converged and (link := self._link("index_link")) is not None:
             converged = checks.curved(link, params)
-        tied = self._is_heaped
-        if converged:
-            at_best = equation.residuals(best.point), equation.slopes(best.point)
-            fit = SortedFit(dependence, *at_best)
-            tied = tied or is_stuck(fit, len(params))
-            if strength.score >= WEAK_SCORE:
-                checks.rivals(equation, dependence, fit, minima)
-                if dependence.centering == "v" and self._endogenous:
-                    checks.pull(equation, best.point, fit, dependence.unbiased())
-            checks.independence(at_best[0], dependence, bool(self._endogenous))
-        if tied:
-            warn_of_ties(report, "PartialMMD" if self._has_partial_form else "MMD")
-        extras = {
+        extras: dict[str, Any] = {
             "intercept": intercept,
             "residual_scale": coordinates.scale,
             "minima": np.array([coordinates.params(end.point) for end in minima]),
             "minima_rise": np.array([end.value - best.value for end in minima])
             * coordinates.scale,
         }
+        stuck = False
+        if converged:
+            at_best = equation.residuals(best.point), equation.slopes(best.point)
+            fit = SortedFit(dependence, *at_best)
+            stuck = not self._is_heaped and is_stuck(fit, len(params))
+            if strength.score >= WEAK_SCORE:
+                extras["optima"] = other_optima(
+                    equation, coordinates, dependence, fit, minima
+                )
+                if dependence.centering == "v" and self._endogenous:
+                    checks.pull(equation, best.point, fit, dependence.unbiased())
+            checks.independence(at_best[0], dependence, bool(self._endogenous))
+        self._check_ties(report, stuck)
         objective = dependence(residuals[self._cells.rows])[0]
         rows = {"resid": residuals}
         return Estimate(params, objective, converged, report, extras, rows)
@@ -236,12 +233,7 @@ class MDep(DistanceModel, MDepEstimator):
         report.fact("Bandwidth", width * coordinates.scale)
         hessian = fit.hessian(width)
         if not is_positive_definite(hessian):
-            report.warn(
-                HessianInversionWarning,
-                "The Hessian is not positive definite, so there are no standard "
-                "errors. See plot_objective(); a larger bandwidth or the bootstrap "
-                f"may give some, but the instruments may be weak. {self._advice}",
-            )
+            report.flag("standard_errors", variant="mdep", advice=self._advice())
             return None
         bread = coordinates.axes @ np.linalg.inv(hessian) / self.nobs
         return self._cells.influence(fit.scores(paper).T @ -bread.T)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import InferenceWarning, warn
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.intervals import delta_errors
 from semirobust.base.numerics import Floats
@@ -19,15 +18,17 @@ from semirobust.base.options import (
 )
 from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
+from semirobust.base.report import caution
 from semirobust.base.threads import limit_threads
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distance_results import DistanceResults
-from semirobust.iv.effects import centre, centre_influence, near_median
 from semirobust.iv.equation import Coordinates, Equation
 from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.refits import profile
 from semirobust.iv.relevance import relevance_test
+from semirobust.shared.effects.rows import centre, centre_influence, near_median
+from semirobust.shared.effects.target import Sensitivity
+from semirobust.shared.rivals import check_rivals
 
 
 class MDepEstimator(InstrumentEstimator):
@@ -51,6 +52,10 @@ class MDepResults(DistanceResults):
     """
 
     model: MDepEstimator
+
+    def _review(self, influence: Floats | None) -> None:
+        check_rivals(self, influence, "mdep")
+        super()._review(influence)
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
         return self._at(params, self.intercept, matrices, **options)
@@ -79,11 +84,9 @@ class MDepResults(DistanceResults):
             link, near = model._link("index_link"), near_median(residuals, weights)
             slopes = 1.0 if link is None else link.inverse_slope(exog @ params)
             moves = -(near * slopes) @ exog / near.sum()
-            own = np.zeros((self.nobs, len(params) + 1))
-            own[:, -1] = centre_influence(residuals, weights, "median")
-            matrix = self._derived_covariance(
-                np.vstack([np.eye(len(params)), moves]), own
-            )
+            own = centre_influence(residuals, weights, "median")
+            sums = [Sensitivity(0.0, unit) for unit in np.eye(len(params))]
+            matrix = self._covariance_of([*sums, Sensitivity(0.0, moves, own)])
         return delta_errors(
             lambda both: self._at(both[:-1], both[-1], matrices),
             np.append(params, self.intercept),
@@ -91,12 +94,7 @@ class MDepResults(DistanceResults):
         )
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
-        warn(
-            InferenceWarning,
-            "marginaleffects takes MDep's intercept as known. Standard errors of "
-            "slopes and contrasts are right without an outcome_link; for "
-            "predicted levels use get_prediction().",
-        )
+        caution("known_intercept")
 
     def test_relevance(
         self,
@@ -136,9 +134,9 @@ class MDepResults(DistanceResults):
         >>> fit.test_relevance(reps=99).pvalue
         0.01
         """
-        model, report = self.model, Report()
+        model = self.model
         reps = check_integer("reps", reps, 19)
-        if model._sample.weighted:
+        if model._sample.uneven_weights is not None:
             raise ValueError(
                 "The relevance test resamples rows of equal weight, so it takes no "
                 "sampling weights. Read first_stage, which does."
@@ -160,14 +158,10 @@ class MDepResults(DistanceResults):
             )
         endogenous = candidates[0] if endogenous is None else endogenous
         check_choice("endogenous", endogenous, candidates)
-        if self._covariance.clusters is not None:
-            report.warn(
-                InferenceWarning,
-                "The relevance test treats rows as independent. With clustered data "
-                "its p-value may be too small.",
-            )
         column = names.index(endogenous)
-        with limit_threads(n_jobs):
+        with self._derived(n_jobs) as report:
+            if self._covariance.clusters is not None:
+                report.flag("relevance_test_clusters")
             # Each copy of a row draws an error of its own.
             rows = np.arange(len(model._cells.copies))[model._cells.codes]
             dependence = Dependence(model._dependence.distances.take(rows))

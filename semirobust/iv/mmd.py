@@ -8,7 +8,6 @@ import numpy as np
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import IdentificationWarning, InferenceWarning
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
@@ -21,6 +20,7 @@ from semirobust.iv.links import plain_link
 from semirobust.iv.model import DistanceModel, require_intercept, roles
 from semirobust.iv.partial.criteria import MEANS
 from semirobust.iv.strength import TOLERATED_PULL, WEAK_SCORE, least_mean_dependence
+from semirobust.shared.rivals import widest_gap
 from semirobust.shared.whitening import whiten_design, whitening
 
 # Past this condition number, fewer than five digits of the estimate would be right.
@@ -177,7 +177,7 @@ class MMD(DistanceModel):
         return Estimate(params, self._objective(params), True, report, extras, rows)
 
     def _check(self, residuals: Floats, report: Report) -> None:
-        """Warn of weak instruments, or else of a sizeable pull toward OLS."""
+        """Look for weak instruments, and then for a sizeable pull toward OLS."""
         dependence, mass = self._dependence, self._cells.mass
         design, axes = self._system.design[1:], self._system.axes[:, 1:]
         design = design - np.average(design, axis=1, weights=mass)[:, None]
@@ -185,16 +185,16 @@ class MMD(DistanceModel):
         design, axes = white.T @ design, axes @ white
         moments = -(design * mass) @ dependence.centred_sums(design).T
         strength = least_mean_dependence(moments, dependence)
-        if strength.score < WEAK_SCORE:
-            weights = axes @ strength.direction
-            column = main_column(self._sample["exog"], weights)
-            report.warn(
-                IdentificationWarning,
-                "The instruments are weak or not relevant: the mean of a mix of the "
-                f"regressors, mostly {self.exog_names[column]!r}, depends on them no "
-                "more than chance allows. Do not rely on the estimates or their "
-                "errors. MDep can also use dependence in spread or shape.",
-            )
+        column = main_column(self._regression.exog, axes @ strength.direction)
+        subject = self.exog_names[column]
+        weak = report.check(
+            "relevance",
+            strength.score,
+            below=WEAK_SCORE,
+            subject=subject,
+            variant="mean",
+        )
+        if weak or not self._endogenous:
             return
         # A row is at distance zero from itself, where others are at the mean distance.
         # That gap lets its own error into its instrument.
@@ -202,16 +202,16 @@ class MMD(DistanceModel):
         pull = axes @ np.linalg.solve(moments + own @ design.T, own @ residuals)
         pull[self._regression.constant] = 0
         terms = self._loadings * residuals * dependence.error_shares * dependence.total
-        excess = np.abs(pull) - TOLERATED_PULL * np.linalg.norm(terms, axis=1)
-        if excess.max() > 0 and self._endogenous:
-            column = int(excess.argmax())
-            report.warn(
-                InferenceWarning,
-                f"The coefficient of {self.exog_names[column]!r} is pulled toward OLS "
-                f"by roughly {abs(pull[column]):.2g}, over half a standard error, so "
-                "its interval may miss. Use fewer controls, or with an excluded "
-                "instrument PartialMMD, which has no such pull.",
-            )
+        errors = np.linalg.norm(terms, axis=1)
+        column, size = widest_gap(np.zeros(len(pull)), pull, errors)
+        report.check(
+            "pull_to_ols",
+            size,
+            above=TOLERATED_PULL,
+            subject=self.exog_names[column],
+            variant="mean",
+            pull=abs(pull[column]),
+        )
 
     def _influence(self, estimate: Estimate, report: Report) -> Floats:
         residuals = self._residuals(estimate.params)

@@ -8,13 +8,12 @@ import numpy as np
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.roles import Regressors, Response, Role
 from semirobust.base.data.sample import Sample
-from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.model import Model
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distances import Distances, make_distances
-from semirobust.iv.estimator import InstrumentEstimator
+from semirobust.iv.estimator import TIED_PAIRS, InstrumentEstimator
 
 # Names listed in a note of the summary, before it says how many more there are.
 LISTED = 12
@@ -43,17 +42,6 @@ def require_intercept(sample: Sample, model: str) -> None:
         )
 
 
-def warn_of_ties(report: Report, other: str) -> None:
-    """Say that an estimator for continuous errors has met ties, and name the cure."""
-    report.warn(
-        InferenceWarning,
-        "Many outcomes or residuals are tied, as when the outcome is binary, a count "
-        "or heaped. This estimator assumes a continuous error that is independent of "
-        f"the instruments, so it and its standard errors may be far off. {other} needs "
-        "no such assumption.",
-    )
-
-
 class InstrumentModel(Model, InstrumentEstimator):
     """A regression whose instruments enter through the distances between rows."""
 
@@ -70,6 +58,17 @@ class InstrumentModel(Model, InstrumentEstimator):
     @property
     def _cov_types(self) -> tuple[str, ...]:
         return ("sandwich", "nonrobust", "cluster", "bootstrap")
+
+    def _check_ties(self, report: Report, stuck: bool = False) -> None:
+        """For a model of continuous errors; ``stuck`` says that residuals are tied."""
+        report.check(
+            "ties",
+            self._ties.pair_share,
+            above=TIED_PAIRS,
+            failed=stuck or self._is_heaped,
+            subject=self.endog_names,
+            other="PartialMMD" if self._has_partial_form else "MMD",
+        )
 
     def _start_report(self) -> Report:
         report = Report()
@@ -114,7 +113,6 @@ class DistanceModel(InstrumentModel):
         centering, cells = self._options.get("centering", "u"), self._cells
         return Dependence(self._distances, centering, cells.weights, cells.copies)
 
-    @property
     def _advice(self) -> str:
         """What is most likely to help where the instruments seem weak."""
         transform = self._options["instrument_transform"]

@@ -1,15 +1,58 @@
 """From a sample to the arrays of a regression, with errors that name the columns."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from semirobust.base.data.checks import check_rank, check_rows
+from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
+from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import quoted
-from semirobust.outliers.extended import Arrays, ExtendedRegression, Instruments
+from semirobust.outliers.extended import ExtendedRegression, Instruments
+from semirobust.outliers.problem import Problem
+from semirobust.outliers.regression import Regression
+from semirobust.shared.absorbed import check_within
 from semirobust.shared.instruments import Split, split_columns
 
-# A column is absorbed if the effects leave less than this share of its length.
-_ABSORBED = 1e-7
+
+class Arrays(NamedTuple):
+    """A sample in the user's units and order."""
+
+    endog: Floats
+    exog: Floats
+    weights: Floats | None = None
+    instruments: Instruments | None = None
+    factors: tuple[Ints, ...] = ()  # the codes of the absorbed effects
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's regression."""
+        return self.weights is None and self.instruments is None and not self.factors
+
+    def problem(self) -> Problem:
+        """Raises LinAlgError if the regressors are collinear."""
+        if self.is_plain:
+            return Regression.build(self.endog, self.exog)
+        return ExtendedRegression.build(*self)
+
+    def drawn(self, counts: Ints) -> "Arrays":
+        """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
+        rows = np.repeat(np.arange(len(counts)), counts)
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        factors = []
+        for codes in self.factors:
+            of_level = np.zeros(codes.max() + 1, dtype=np.intp)
+            of_level[codes] = counts
+            drawn_whole = np.array_equal(of_level[codes], counts)
+            labels = codes[rows] + len(of_level) * copy * drawn_whole
+            factors.append(np.unique(labels, return_inverse=True)[1])
+        weights, instruments = self.weights, self.instruments
+        if weights is not None:
+            weights = weights[rows]
+        if instruments is not None:
+            instruments = instruments._replace(excluded=instruments.excluded[rows])
+        endog, exog = self.endog[rows], self.exog[rows]
+        return Arrays(endog, exog, weights, instruments, tuple(factors))
 
 
 def instrument_split(sample: Sample) -> Split | None:
@@ -19,7 +62,7 @@ def instrument_split(sample: Sample) -> Split | None:
     return split_columns(sample["exog"], sample["instruments"])
 
 
-def read_arrays(sample: Sample) -> Arrays:
+def read_arrays(sample: Sample, weights: Floats | None) -> Arrays:
     """Raises ValueError if there are too few instruments."""
     instruments = None
     if split := instrument_split(sample):
@@ -39,26 +82,29 @@ def read_arrays(sample: Sample) -> Arrays:
             )
         instruments = Instruments(excluded, split.controls)
     factors = tuple(factor.codes for factor in sample.absorbed)
-    return Arrays(sample["endog"], sample["exog"], sample.weights, instruments, factors)
+    return Arrays(sample["endog"], sample["exog"], weights, instruments, factors)
 
 
-def check_identified(problem: ExtendedRegression, sample: Sample) -> None:
-    """Raise, naming the columns, unless the fit of all rows exists."""
-    absorbed = problem.nobs - problem.free_rows
-    check_rows(problem.nobs, absorbed + problem.columns.shape[1])
-    try:
-        problem.refit(np.ones(problem.nobs, dtype=bool), np.zeros(problem.nobs), np.inf)
-    except np.linalg.LinAlgError:
-        pass
-    else:
-        return
-    for role, design in sample.designs.items() if problem.absorber else ():
-        assert problem.absorber is not None
-        where = f" once {quoted(f.name for f in sample.absorbed)} is absorbed"
-        within = problem.absorber.residuals(sample[role])
-        within[:, within.std(axis=0) < _ABSORBED * sample[role].std(axis=0)] = 0
-        check_rank(within, design.names, constant=False, where=where)
-    raise ValueError(
-        "The instruments do not identify the coefficients: some combination of the "
-        "endogenous regressors is unrelated to them. Use other instruments."
+def identified_problem(arrays: Arrays, sample: Sample) -> ExtendedRegression:
+    """Raises, naming the columns, unless the fit of all rows exists."""
+    problem, given = ExtendedRegression.build(*arrays), arrays.instruments
+    check_rows(
+        problem.nobs, problem.nobs - problem.free_rows + problem.columns.shape[1]
     )
+    if problem.absorber:
+        within, width = (problem.within[0] * problem.spreads)[:, :-1], problem.width
+        names, factors = sample.designs["exog"].names, [f.name for f in sample.absorbed]
+        check_within(within[:, :width], arrays.exog, names, factors)
+        if given is not None and (split := instrument_split(sample)):
+            labels = [names[j] for j in given.controls]
+            labels += [sample.designs["instruments"].names[j] for j in split.excluded]
+            columns = np.hstack([arrays.exog[:, given.controls], given.excluded])
+            check_within(within[:, problem.instruments], columns, labels, factors)
+    try:
+        _ = problem.untrimmed
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The instruments do not identify the coefficients: some combination of the "
+            "endogenous regressors is unrelated to them. Use other instruments."
+        ) from None
+    return problem

@@ -11,7 +11,7 @@ from scipy import special
 
 from semirobust.base.numerics import Floats, Ints, sum_by
 from semirobust.outliers.expansions import cutoff_of
-from semirobust.outliers.extended import ExtendedRegression, reciprocal
+from semirobust.outliers.extended import reciprocal
 from semirobust.outliers.influence import Influence, kept_root
 from semirobust.outliers.procedure import Fit
 
@@ -29,6 +29,7 @@ class Understated(NamedTuple):
 
     column: int
     ratio: float
+    allowed: float
 
 
 class Scores:
@@ -52,8 +53,8 @@ class Scores:
         self.variance = self.resid @ self.resid / np.count_nonzero(counted)
         self._spread = equations.spread
 
-    def heteroskedastic(self, errors: Floats) -> Understated | None:
-        """Whether the sandwich is clearly larger than these normal-theory errors."""
+    def heteroskedastic(self, errors: Floats) -> Understated:
+        """How much larger the sandwich is than these normal-theory errors."""
         fit, squares = self._fit, self.loadings**2
         expected = np.ones(len(squares)) @ squares
         # A weighted mean of squared normal errors is about χ² with so many degrees.
@@ -63,7 +64,7 @@ class Scores:
         rough = self.resid**2 @ squares / (self.variance * expected)
         # The sandwich costs as much as the fit, so the rough ratio must show cause.
         if not (rough > _MATERIAL).any():
-            return None
+            return _worst(np.sqrt(rough), np.maximum(np.sqrt(by_chance), _MATERIAL))
         influence = Influence(fit)
         if not influence.precise:
             return _worst(np.sqrt(rough), np.maximum(np.sqrt(by_chance), _MATERIAL))
@@ -73,22 +74,23 @@ class Scores:
         # plain variance does.
         return _worst(ratio, np.maximum(by_chance, _MATERIAL))
 
-    def serial_correlation(self) -> float | None:
-        """The correlation of consecutive residuals, if it is real and matters."""
+    def serial_correlation(self) -> tuple[float, float, bool]:
+        """That of consecutive residuals, what chance allows, and whether it matters."""
         problem = self._fit.problem
         resid = problem.unsort(self.resid)
         correlation = float(resid[1:] @ resid[:-1] / (resid @ resid))
-        if correlation * np.sqrt(len(resid)) < -special.ndtri(_CORRELATED_LEVEL):
-            return None
+        by_chance = -special.ndtri(_CORRELATED_LEVEL) / np.sqrt(len(resid))
+        if correlation < by_chance:
+            return correlation, by_chance, False
         scores = problem.unsort(self.loadings) * resid[:, None]
         lagged = np.einsum("ij,ij->j", scores[1:], scores[:-1])
         total = np.einsum("ij,ij->j", scores, scores)
         # An autoregression multiplies the variance of a sum by (1 + ρ) / (1 - ρ).
         matters = total + lagged > _MATERIAL**2 * (total - lagged)
-        return correlation if matters.any() else None
+        return correlation, by_chance, bool(matters.any())
 
-    def clustered(self, codes: Ints) -> Understated | None:
-        """Whether summing the terms within an absorbed factor clearly adds variance."""
+    def clustered(self, codes: Ints) -> Understated:
+        """How much summing the terms within an absorbed factor adds to an error."""
         count = int(codes.max()) + 1
         terms = self.loadings * (self.resid * self._spread)[:, None]
         found = np.square(sum_by(codes, terms, count)).sum(axis=0)
@@ -99,16 +101,7 @@ class Scores:
         return _worst(ratio, np.maximum(np.sqrt(by_chance), _MATERIAL))
 
 
-def largest_factor(fit: Fit) -> int | None:
-    """Which absorbed factor has the most levels, if there are any."""
-    problem = fit.problem
-    if isinstance(problem, ExtendedRegression) and problem.absorber:
-        return problem.absorber.largest
-    return None
-
-
-def _worst(ratio: Floats, allowed: Floats) -> Understated | None:
-    column = int(np.argmax(ratio * (ratio > allowed)))
-    return (
-        Understated(column, float(ratio[column])) if (ratio > allowed).any() else None
-    )
+def _worst(ratio: Floats, allowed: Floats) -> Understated:
+    beyond = ratio > allowed
+    column = int(np.argmax(np.nan_to_num(ratio) * (beyond | ~beyond.any())))
+    return Understated(column, float(ratio[column]), float(allowed[column]))

@@ -6,15 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from semirobust.base.numerics import Bools, Floats, triangular_factor
+from semirobust.base.numerics import Bools, Floats
 from semirobust.outliers.expansions import cutoff_of, tau, truncated_variance
-from semirobust.outliers.extended import extended
 from semirobust.outliers.procedure import Fit
-from semirobust.outliers.regression import Regression
 from semirobust.outliers.search import WIDE
 
 _GROSS_LEVEL = 0.01  # the chance that a normal sample has any row called gross
-_TOLERATED_LOSS = 1.25  # of variance, from the regressors of the removed rows
 # A draw gives a t statistic for each coefficient, so wide models need fewer draws.
 _CALIBRATION_STATISTICS = 1200
 _FEWEST_DRAWS, _MOST_DRAWS = 40, 200
@@ -28,13 +25,9 @@ def crowding(fit: Fit) -> float:
     Fitting the rows it chose makes a procedure's scale too small by this order.
     """
     factors = fit.procedure.variance_factors()
-    worst = factors[1] if _is_absorbed(fit) else max(factors)
+    # With absorbed effects, no stage is a raw LTS fit.
+    worst = factors[1] if fit.problem.absorber else max(factors)
     return (fit.problem.width + 2) * worst / fit.problem.free_rows
-
-
-def _is_absorbed(fit: Fit) -> bool:
-    """With absorbed effects, no stage is a raw LTS fit."""
-    return fit.problem.free_rows < fit.problem.nobs
 
 
 def regular_rows(fit: Fit) -> tuple[Bools, float]:
@@ -78,35 +71,20 @@ def normal_theory(fit: Fit) -> NormalTheory:
 
     The paper's X'X runs over all rows, which is right when chance alone removes
     some. Gross outliers carry no information, and neither do removed rows of high
-    leverage; counting either would understate the error without limit.
+    leverage; counting either would understate the error without limit. Outside
+    the paper's regression X̂'X̂ is over the kept rows, the share τ₀ of normal ones.
     """
-    regression, procedure = fit.problem, fit.procedure
-    if not isinstance(regression, Regression):
-        return _extended_theory(fit)
+    problem, procedure, last = fit.problem, fit.procedure, fit.last
+    if not problem.follows_paper:
+        factor = procedure.expansion().coefficient_variance() * tau(0, procedure.cutoff)
+        root = problem.normal_root(last, last.kept)[0]
+        return NormalTheory(last.scale * factor ** (last.exposure / 2) * root, 0, False)
     regular, scale = regular_rows(fit)
     nobs, count = len(regular), int(np.count_nonzero(regular))
     retained = min(procedure.retained * (nobs / count), 1.0)
     factor = replace(procedure, retained=retained).expansion().coefficient_variance()
-    whole, kept = (regression.inverse_root(rows) for rows in (regular, fit.last.kept))
-    kept *= math.sqrt(np.count_nonzero(fit.last.kept) / count)
-    # The coefficients of varying columns do not depend on the regressors' origin.
-    slopes = (
-        regression.transform[regression.varying]
-        if regression.varying.any()
-        else np.eye(1)
-    )
-    loss = ((slopes @ kept) ** 2).sum(axis=1) / ((slopes @ whole) ** 2).sum(axis=1)
-    kept_only = bool(loss.max() > _TOLERATED_LOSS)
-    root = scale * math.sqrt(factor) * (kept if kept_only else whole)
-    return NormalTheory(root, nobs - count, kept_only)
-
-
-def _extended_theory(fit: Fit) -> NormalTheory:
-    """σ² v τ₀ (X̂'X̂)⁻¹ over the kept rows, which are the share τ₀ of normal ones."""
-    last, procedure = extended(fit.last), fit.procedure
-    factor = procedure.expansion().coefficient_variance() * tau(0, procedure.cutoff)
-    root = np.linalg.inv(triangular_factor(last.equations.z[last.kept]))
-    return NormalTheory(last.scale * factor ** (last.exposure / 2) * root, 0, False)
+    root, kept_only = problem.normal_root(last, regular)
+    return NormalTheory(scale * math.sqrt(factor) * root, nobs - count, kept_only)
 
 
 def needs_calibration(fit: Fit) -> bool:
@@ -118,7 +96,7 @@ def needs_calibration(fit: Fit) -> bool:
     if math.isinf(fit.procedure.cutoff) and fit.procedure.retained == 1:
         return False
     enough = 20 if fit.procedure.steps == 0 else max(12 * final, 8 * start)
-    if _is_absorbed(fit):
+    if fit.problem.absorber:
         enough = 12 * final
     return fit.problem.free_rows < enough * (fit.problem.width + 2)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.report import Report
@@ -15,10 +14,6 @@ from semirobust.outliers.procedure import Fit, Procedure
 
 _NULL = "the errors of all rows are normal, and independent of the regressors."
 _FEWEST_EXPECTED = 5  # the usual rule for a count to be near normal
-TOO_FEW_ROWS = (
-    "There are too few rows for the asymptotic p-value, which may be far too small. "
-    "Use method='simulate'."
-)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -156,12 +151,12 @@ def share_limit_applies(fit: Fit, gauge: float | None) -> bool:
 
 
 def outlier_share_test(
-    fit: Fit, gauge: float | None, simulated: Floats | None
+    fit: Fit, gauge: float | None, simulated: Floats | None, report: Report
 ) -> OutlierShareTest:
     """The share flagged against its limit, or against the ``simulated`` shares."""
-    share, nobs, report = flagged_share(fit, gauge), len(fit.judged), Report()
+    share, nobs = flagged_share(fit, gauge), len(fit.judged)
     if simulated is None and not share_limit_applies(fit, gauge):
-        report.warn(InferenceWarning, TOO_FEW_ROWS)
+        report.flag("small_sample_test")
     if gauge is None:
         gauge = float(2 * special.ndtr(-fit.procedure.cutoff))
         variance = fit.procedure.expansion().removed_share_variance()

@@ -4,29 +4,44 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
-from semirobust.outliers import effects
-from semirobust.outliers.expansions import truncated_variance
+from semirobust.outliers import effects, starts
+from semirobust.outliers.expansions import cutoff_of, truncated_variance
 from semirobust.outliers.problem import (
     Linearization,
     Problem,
+    Recipe,
+    Search,
     Stage,
     rescale_lines,
     restore_origin,
 )
 from semirobust.outliers.regression import Regression
 from semirobust.shared.absorb import Absorber
-from semirobust.shared.instruments import Projection, two_stage
+from semirobust.shared.instruments import (
+    CovarianceRule,
+    Projection,
+    first_stage,
+    two_stage,
+)
 
 # A combination of columns is lost if the effects leave less than this share of its
 # length in the kept rows. They are solved for to 1e-11.
 _LOST = 1e-8
 # Second moments resolve a share of the length down to about this.
 _RESOLVED = 1e-5
+# With several factors, the resistant start takes out all but the largest by least
+# squares. Each round does so without the outliers that the last one found.
+_START_ROUNDS = 3
+# A value is wild beyond this many times its column's typical distance from the median.
+_WILD = 20
+# The rows that a quick search sees, or with effects about so many, in whole levels.
+_SEARCHED_ROWS = 2000
 
 
 class Instruments(NamedTuple):
@@ -34,46 +49,6 @@ class Instruments(NamedTuple):
 
     excluded: Floats
     controls: Ints
-
-
-class Arrays(NamedTuple):
-    """A sample in the user's units and order."""
-
-    endog: Floats
-    exog: Floats
-    weights: Floats | None = None
-    instruments: Instruments | None = None
-    factors: tuple[Ints, ...] = ()  # the codes of the absorbed effects
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether this is the paper's regression."""
-        return self.weights is None and self.instruments is None and not self.factors
-
-    def problem(self) -> Problem:
-        """Raises LinAlgError if the regressors are collinear."""
-        if self.is_plain:
-            return Regression.build(self.endog, self.exog)
-        return ExtendedRegression.build(self)
-
-    def drawn(self, counts: Ints) -> "Arrays":
-        """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
-        rows = np.repeat(np.arange(len(counts)), counts)
-        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
-        factors = []
-        for codes in self.factors:
-            of_level = np.zeros(codes.max() + 1, dtype=np.intp)
-            of_level[codes] = counts
-            drawn_whole = np.array_equal(of_level[codes], counts)
-            labels = codes[rows] + len(of_level) * copy * drawn_whole
-            factors.append(np.unique(labels, return_inverse=True)[1])
-        weights, instruments = self.weights, self.instruments
-        if weights is not None:
-            weights = weights[rows]
-        if instruments is not None:
-            instruments = instruments._replace(excluded=instruments.excluded[rows])
-        endog, exog = self.endog[rows], self.exog[rows]
-        return Arrays(endog, exog, weights, instruments, tuple(factors))
 
 
 @dataclass(frozen=True)
@@ -85,7 +60,7 @@ class ExtendedStage(Stage):
     effects: list[Floats]  # by factor, on the outcome less the regressors' part
 
 
-def extended(stage: Stage) -> ExtendedStage:
+def _extended(stage: Stage) -> ExtendedStage:
     """A stage that an `ExtendedRegression` made."""
     assert isinstance(stage, ExtendedStage)
     return stage
@@ -95,27 +70,32 @@ def extended(stage: Stage) -> ExtendedStage:
 class ExtendedRegression(Problem):
     """Weighted 2SLS, with the effects estimated again on every set of kept rows."""
 
+    follows_paper: ClassVar[bool] = False
+
     columns: Floats  # rows × (regressors, excluded instruments, outcome)
+    spreads: Floats  # what each was divided by
     instruments: Ints | None  # the numbers of all the columns that are instruments
     weights: Floats | None
-    absorber: Absorber | None  # on all rows
     origin: float  # the constant that centring took from the effects, but for ...
     centres: Floats  # ... these times the parameters
 
     @classmethod
-    def build(cls, arrays: Arrays) -> "ExtendedRegression":
-        (nobs, width), given = arrays.exog.shape, arrays.instruments
+    def build(
+        cls,
+        endog: Floats,
+        exog: Floats,
+        weights: Floats | None,
+        given: Instruments | None,
+        factors: tuple[Ints, ...],
+    ) -> "ExtendedRegression":
+        nobs, width = exog.shape
         excluded = np.empty((nobs, 0)) if given is None else given.excluded
         lines = np.empty((width + excluded.shape[1] + 1, nobs))
-        lines[:width], lines[width:-1], lines[-1] = (
-            arrays.exog.T,
-            excluded.T,
-            arrays.endog,
-        )
+        lines[:width], lines[width:-1], lines[-1] = exog.T, excluded.T, endog
         varying = np.ptp(lines, axis=1) > 0
         varying[-1] = True
-        constant = arrays.exog[0] * ~varying[:width]
-        centred = varying & (bool(arrays.factors) or constant.any())
+        constant = exog[0] * ~varying[:width]
+        centred = varying & (bool(factors) or constant.any())
         centre, spread = rescale_lines(lines, centred)
         own = np.append(np.arange(width), -1)
         transform = np.diag(spread[-1] / spread[:width])
@@ -129,18 +109,20 @@ class ExtendedRegression(Problem):
             magnitudes=(np.abs(centre) + spread)[own],
             nobs=nobs,
             columns=np.ascontiguousarray(lines.T),
+            spreads=spread,
             instruments=instruments,
-            weights=arrays.weights,
-            absorber=Absorber(arrays.factors, arrays.weights)
-            if arrays.factors
-            else None,
+            weights=weights,
+            absorber=Absorber(factors, weights) if factors else None,
             origin=float(centre[-1]),
             centres=centre[:width],
         )
 
-    @property
-    def free_rows(self) -> int:
-        return self.nobs - (self.absorber.rank if self.absorber else 0)
+    @cached_property
+    def within(self) -> tuple[Floats, list[Floats]]:
+        """The columns less their effects on all rows, and those effects."""
+        if self.absorber is None:
+            return self.columns, []
+        return self.absorber.decompose(self.columns)
 
     @cached_property
     def untrimmed(self) -> ExtendedStage:
@@ -152,7 +134,7 @@ class ExtendedRegression(Problem):
         return equations.resid * reciprocal(equations.spread)
 
     def linearize(self, stage: Stage) -> Linearization:
-        return extended(stage).equations
+        return _extended(stage).equations
 
     def rounding(self, coef: Floats) -> float:
         return super().rounding(coef) + (_LOST if self.absorber else 0)
@@ -164,11 +146,12 @@ class ExtendedRegression(Problem):
 
     def _fit(self, rows: Bools, cost: Floats, cutoff: float) -> ExtendedStage:
         for _ in range(self.columns.shape[1] + 1):
-            absorber, columns = None, self.columns
-            by_level: list[Floats] = []
-            if self.absorber:
+            absorber = self.absorber
+            if self.absorber is None or rows.all():
+                columns, by_level = self.within
+            else:
                 rows, absorber = effects.absorb_kept(self.absorber, rows, cost)
-                columns, by_level = absorber.decompose(columns)
+                columns, by_level = absorber.decompose(self.columns)
             weights = np.where(rows, 1.0 if self.weights is None else self.weights, 0.0)
             useful = self._identifying_rows(columns, weights)
             if not useful.size:
@@ -227,6 +210,161 @@ class ExtendedRegression(Problem):
                 raise np.linalg.LinAlgError("The regressors are collinear.")
             return useful
         return np.empty(0, dtype=np.intp)
+
+    def trimmed_start(
+        self, recipe: Recipe, search: Search, params: Floats | None
+    ) -> tuple[Stage, bool]:
+        """LTS gives no estimate here, so this is the fit of the rows it accepts."""
+        several = self.absorber is not None and len(self.absorber.codes) > 1
+        stage, settled = self._opening(self.untrimmed), True
+        for _ in range(_START_ROUNDS if several else 1):
+            tried = None if params is None else self.coef(params)
+            judged, settled = self._resistant_residuals(stage, recipe, search, tried)
+            sizes = np.abs(judged)
+            stage = self.refit(sizes <= recipe.cutoff, sizes, recipe.cutoff)
+        return stage, settled
+
+    def start_from(self, kept: Bools, recipe: Recipe) -> Stage:
+        cutoff = recipe.cutoff if recipe.retained < 1 else cutoff_of(kept.mean())
+        return self.refit(kept, np.zeros(len(kept)), cutoff)
+
+    def rough_residuals(
+        self, stage: Stage, search: Search, rng: np.random.Generator
+    ) -> Floats:
+        rows, opening = self._searched_rows(rng), self._opening(_extended(stage))
+        recipe = Recipe(0, math.inf, True)
+        return self._resistant_residuals(opening, recipe, search, opening.coef, rows)[0]
+
+    def _searched_rows(self, rng: np.random.Generator) -> Ints | None:
+        share = max(_SEARCHED_ROWS, 10 * self.width) / self.nobs
+        if share >= 1:
+            return None
+        chance = rng.random(self.nobs)
+        if self.absorber is None:
+            return np.flatnonzero(chance < share)
+        # Levels are drawn whole while they are small; of large ones, some twenty rows.
+        codes = self.absorber.codes[self.absorber.largest]
+        within = min(max(share, 20 * (codes.max() + 1) / self.nobs), 1.0)
+        drawn = rng.random(codes.max() + 1) < share / within
+        return np.flatnonzero(drawn[codes] & (chance < within))
+
+    def _opening(self, stage: ExtendedStage) -> ExtendedStage:
+        """``stage``, but without wild values if there are several factors.
+
+        Least squares would spread such a value over all the rows that share its levels.
+        """
+        if self.absorber is None or len(self.absorber.codes) == 1:
+            return stage
+        sizes = np.abs(self.columns).max(axis=1)
+        if sizes[stage.kept].max() < _WILD:
+            return stage
+        return self.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
+
+    def _resistant_residuals(
+        self,
+        stage: ExtendedStage,
+        recipe: Recipe,
+        search: Search,
+        tried: Floats | None,
+        rows: Ints | None = None,
+    ) -> tuple[Floats, bool]:
+        """Standardised residuals of LTS on the regressors and excluded instruments.
+
+        LTS is unweighted, also starts from the coefficients ``tried``, and is fitted to
+        ``rows`` if they are given. With absorbed effects it is fitted to differences
+        within the levels of the largest factor, whose effects are then medians. Those
+        of any other factors are the ones in ``stage``.
+        """
+        x, outcome, absorber = (
+            stage.columns[:, :-1],
+            stage.equations.resid,
+            self.absorber,
+        )
+        used = slice(None) if rows is None else rows
+        values, inflation = np.column_stack([x[used], outcome[used]]), 1.0
+        if absorber:
+            codes = [own[used] for own in absorber.codes]
+            keys = [*self.columns[used, :-1].T, *codes]
+            left, right = starts.pairs_within(codes[absorber.largest], keys)
+            values = (values[left] - values[right]) / math.sqrt(2)
+            within = self.nobs - absorber.sizes[absorber.largest]
+            inflation = math.sqrt(within / max(self.free_rows, 1))
+        chosen = np.arange(0)
+        if len(values):
+            chosen = starts.independent_columns(values[:, :-1])
+        if not 0 < len(chosen) < len(values):
+            return self.standardize(stage), True
+        # Its outcome is the stage's residual, so its coefficients are moves from there.
+        regression = Regression.build(values[:, -1], values[:, chosen])
+        if tried is not None:
+            moves = np.pad(tried - stage.coef, (0, x.shape[1] - self.width))
+            tried = regression.coef(moves[chosen])
+        h = starts.rows_retained(recipe.retained, len(values), len(chosen))
+        move, (coef, settled) = np.zeros(x.shape[1]), search(regression, h, tried)
+        move[chosen] = regression.params(coef)
+        searched = values[:, -1] - values[:, :-1] @ move
+        scale = starts.trimmed_scale(searched, len(chosen), h, recipe.small_sample)
+        resid, rounding = (
+            self._less_medians(outcome - x @ move),
+            self.rounding(stage.coef),
+        )
+        return starts.over_scale(resid, inflation * scale, rounding), settled
+
+    def _less_medians(self, resid: Floats) -> Floats:
+        if self.absorber is None:
+            return resid
+        codes = self.absorber.codes[self.absorber.largest]
+        return resid - effects.level_medians(codes, resid)[codes]
+
+    def resid_at(self, coef: Floats) -> tuple[Floats, Floats]:
+        whole = self.untrimmed
+        resid = whole.equations.resid + whole.equations.x @ (whole.coef - coef)
+        # Residuals from a level's median are often zero, and so cannot give a scale.
+        spread = np.broadcast_to(whole.equations.spread, len(resid))
+        return self._less_medians(resid), (resid * reciprocal(spread))[spread > 0]
+
+    def normal_root(self, stage: Stage, regular: Bools) -> tuple[Floats, bool]:
+        factor = triangular_factor(self.linearize(stage).z[regular])
+        return np.asarray(np.linalg.inv(factor), float), False
+
+    def spans_constant(self) -> bool:
+        x, outcome = self.columns[:, : self.width], self.columns[:, -1]
+        if self.absorber or (np.ptp(x, axis=0) == 0).any():
+            return True
+        return Regression.build(outcome, x).spans_constant()
+
+    def level_effects(self, stage: Stage) -> list[Floats]:
+        found = [self.unit * own for own in _extended(stage).effects]
+        if self.absorber:
+            constant = self.origin - self.centres @ self.params(stage.coef)
+            found[self.absorber.largest] += constant
+        return found
+
+    def left_alone(self, stage: Stage) -> Bools:
+        now, before = self.linearize(stage).spread, self.untrimmed.equations.spread
+        return np.broadcast_to(np.equal(now, 0) & np.greater(before, 0), self.nobs)
+
+    def first_stage(
+        self, stage: Stage, names: list[str], rule: CovarianceRule | None
+    ) -> pd.DataFrame:
+        assert self.instruments is not None
+        controls, last = (
+            self.instruments[self.instruments < self.width],
+            _extended(stage),
+        )
+        endogenous = np.setdiff1d(np.arange(self.width), controls)
+        if not endogenous.size:
+            return pd.DataFrame(columns=["partial R2", "F"])
+        weights = np.asarray(last.equations.weights * last.kept, dtype=float)
+        net = Projection(last.columns[:, controls], weights).residuals
+        return first_stage(
+            [names[j] for j in endogenous],
+            net(last.columns[:, endogenous]),
+            net(last.columns[:, self.width : -1]),
+            weights,
+            rule,
+            self.free_rows - int((~last.kept).sum()) - len(self.instruments),
+        )
 
     def with_normal_outcomes(
         self, reps: int, rng: np.random.Generator

@@ -1,6 +1,7 @@
 """Influence values that assume neither normal nor identically distributed errors."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +11,8 @@ from semirobust.outliers.expansions import cutoff_of, tau, truncated_variance
 from semirobust.outliers.extended import reciprocal
 from semirobust.outliers.problem import Linearization, Stage
 from semirobust.outliers.procedure import Fit
-from semirobust.outliers.regression import Regression
 from semirobust.shared.whitening import whitening
 
-IMPRECISE = (
-    "Too few rows lie near the cut-off to estimate the density there, so standard "
-    "errors that rest on it may be too small."
-)
 # Steps that settled before so many are as good as a fixed point.
 _MANY_STEPS = 20
 # The most of its own error that the scale, or any estimate of an extended
@@ -70,7 +66,7 @@ class Influence:
         # In these coordinates the last stage's Z'WZ is the identity.
         last = fit.problem.linearize(fit.last)
         self._basis = kept_root(last, fit.last)
-        self._plain = isinstance(fit.problem, Regression)
+        self._plain = fit.problem.follows_paper
         self._x = last.x @ self._basis
         self.precise = crowding(fit) < 1
         self._judging, values = self._follow_stages()
@@ -99,6 +95,16 @@ class Influence:
         stages, steps = self._fit.stages, self._fit.procedure.theory_steps
         if steps is None or (steps > _MANY_STEPS and len(stages) <= steps):
             values = self._fixed_point(stages[-1])
+            return values, values
+        if not self._plain and self._fit.procedure.retained < 1:
+            # This start is itself a step from an LTS fit that has no influence values.
+            # Normal theory says what it adds to the variance of the fixed point.
+            stopped, settled = (
+                replace(self._fit.procedure, steps=count).variance_factors()[1]
+                for count in (steps, None)
+            )
+            values = self._fixed_point(stages[-1])
+            values *= math.sqrt(max(stopped / settled, 1))
             return values, values
         before = values = self._start(stages[0])
         for step in range(steps):

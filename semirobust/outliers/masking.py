@@ -1,26 +1,21 @@
 """A quick resistant fit, and whether it finds outliers that the estimate kept."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import generator
-from semirobust.outliers import starts
+from semirobust.outliers.arrays import Arrays
 from semirobust.outliers.distances import continuous_columns
 from semirobust.outliers.expansions import cutoff_of, truncated_variance
-from semirobust.outliers.extended import (
-    Arrays,
-    ExtendedRegression,
-    extended,
-    reciprocal,
-)
+from semirobust.outliers.extended import reciprocal
 from semirobust.outliers.influence import kept_root
 from semirobust.outliers.levels import find_dummies
 from semirobust.outliers.problem import Problem, Stage
-from semirobust.outliers.procedure import Fit
+from semirobust.outliers.procedure import Fit, Procedure
 from semirobust.outliers.regression import Regression
 from semirobust.outliers.search import quick_search
 
@@ -32,11 +27,9 @@ _LEVEL = 0.05
 _CROWDED_LEVEL = 0.01
 _CROWDED_ROWS = 6  # for each coefficient
 # Masking matters if it moves some combination of coefficients by this many errors.
-_MATERIAL = 2.0
+MATERIAL = 2.0
 # The quick fit absorbs a set of more dummies than this, where LTS would be slow.
 _MANY_DUMMIES = 10
-# Rows to search, or with absorbed effects about so many, in whole levels.
-_SEARCHED_ROWS = 2000
 # Steps are cheap up to this many rows in all, and beyond it the first is enough.
 _STEP_ROWS = 100_000
 _MOST_STEPS = 10
@@ -54,41 +47,13 @@ class ResistantFit(NamedTuple):
     freedom: int
 
 
-def _searched_rows(
-    problem: ExtendedRegression, rng: np.random.Generator
-) -> Ints | None:
-    share = max(_SEARCHED_ROWS, 10 * problem.width) / problem.nobs
-    if share >= 1:
-        return None
-    chance = rng.random(problem.nobs)
-    if problem.absorber is None:
-        return np.flatnonzero(chance < share)
-    # Levels are drawn whole while they are small; of large ones, some twenty rows.
-    codes = problem.absorber.codes[problem.absorber.largest]
-    within = min(max(share, 20 * (codes.max() + 1) / problem.nobs), 1.0)
-    drawn = rng.random(codes.max() + 1) < share / within
-    return np.flatnonzero(drawn[codes] & (chance < within))
-
-
 def _rough_residuals(problem: Problem, stage: Stage) -> Floats:
     rng = generator(None)
-    if isinstance(problem, Regression):
-        h = starts.rows_retained(0, problem.nobs, problem.width)
-        coef = quick_search(problem, h, rng, stage.coef)
-        resid = problem.resid(coef)
-        scale = starts.trimmed_scale(resid, problem.width, h)
-        return starts.over_scale(resid, scale, problem.rounding(coef))
-    assert isinstance(problem, ExtendedRegression)
 
-    def search(regression: Regression, h: int) -> Floats:
-        # Its outcome is the stage's residual, so the stage is at zero.
-        return quick_search(
-            regression, h, rng, regression.coef(np.zeros(regression.width))
-        )
+    def search(regression: Regression, h: int, start: Any) -> tuple[Floats, bool]:
+        return quick_search(regression, h, rng, start), True
 
-    rows = _searched_rows(problem, rng)
-    opening = starts.opening_stage(problem, extended(stage))
-    return starts.resistant_residuals(problem, opening, 0, search, rows)
+    return problem.rough_residuals(stage, search, rng)
 
 
 def _studentize(problem: Problem, stage: Stage) -> tuple[Floats, int]:
@@ -112,13 +77,17 @@ def _without_many_dummies(fit: Fit, arrays: Arrays) -> tuple[Problem, Stage, Int
         rest = np.setdiff1d(np.flatnonzero(np.ptp(arrays.exog, axis=0)), absorbed)
         if sets and rest.size:
             codes = [np.unique(s.codes, return_inverse=True)[1] for s in sets]
-            problem = ExtendedRegression.build(
-                arrays._replace(
-                    exog=arrays.exog[:, rest], factors=(*arrays.factors, *codes)
-                )
-            )
-            return problem, problem.untrimmed, rest
+            factors = (*arrays.factors, *codes)
+            problem = arrays._replace(
+                exog=arrays.exog[:, rest], factors=factors
+            ).problem()
+            return problem, Procedure.least_squares(problem).last, rest
     return fit.problem, fit.last, columns
+
+
+def has_enough_rows(problem: Problem) -> bool:
+    """Whether half of the rows can fit the coefficients."""
+    return problem.free_rows >= 2 * (problem.width + 1)
 
 
 def resistant_fit(
@@ -129,7 +98,7 @@ def resistant_fit(
     None if there are too few rows for it, or so many that it is plain at once
     that none of the ``suspects`` (in the user's order) is a clear outlier.
     """
-    if fit.problem.free_rows < 2 * (fit.problem.width + 1):
+    if not has_enough_rows(fit.problem):
         return None
     problem, stage, columns = _without_many_dummies(fit, arrays)
     sizes, cutoff = np.abs(_rough_residuals(problem, stage)), cutoff_of(1 - GAUGE)
@@ -157,7 +126,7 @@ def resistant_view(fit: Fit, arrays: Arrays) -> tuple[Floats, Floats]:
     x = arrays.exog[:, columns]
     continuous = continuous_columns(x)
     x = x[:, continuous]
-    if isinstance(problem, ExtendedRegression) and problem.absorber:
+    if problem.absorber:
         x = problem.linearize(stage).x[:, continuous]
     return resid, x
 
@@ -168,10 +137,11 @@ class Masking(NamedTuple):
     rows: Bools  # in the user's order
     column: int
     resistant_value: float
+    distance: float  # between the two fits, in standard errors
 
 
 def find_masking(fit: Fit, arrays: Arrays) -> Masking | None:
-    """The outliers that the estimate kept, if there are any and they matter."""
+    """The outliers that the estimate kept, if there are any."""
     kept = fit.problem.unsort(fit.last.kept)
     if (found := resistant_fit(fit, arrays, kept)) is None:
         return None
@@ -186,9 +156,8 @@ def find_masking(fit: Fit, arrays: Arrays) -> Masking | None:
     params, ours = problem.params(stage.coef), fit.params[found.columns]
     root = kept_root(problem.linearize(stage), stage)
     gap = np.linalg.solve(root, problem.coef(ours) - stage.coef)
-    if np.linalg.norm(gap) <= _MATERIAL * stage.scale:
-        return None
+    distance = float(np.linalg.norm(gap) / stage.scale) if stage.scale else np.inf
     moved = np.abs(ours - params) / np.linalg.norm(problem.transform @ root, axis=1)
     # A slope tells a reader more than the intercept does.
     most = int(np.argmax(moved * (np.ptp(arrays.exog[:, found.columns], axis=0) > 0)))
-    return Masking(masked, int(found.columns[most]), float(params[most]))
+    return Masking(masked, int(found.columns[most]), float(params[most]), distance)

@@ -12,18 +12,15 @@ from semirobust.base.bootstrap import Refit
 from semirobust.base.data.roles import ColumnLimit
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, generator
-from semirobust.base.report import Report
+from semirobust.base.report import SKIPPED, Report
 from semirobust.outliers import checks, covariance, diagnostics, outcome
-from semirobust.outliers.arrays import read_arrays
-from semirobust.outliers.extended import Arrays
-from semirobust.outliers.influence import IMPRECISE, Influence
+from semirobust.outliers.arrays import Arrays, read_arrays
+from semirobust.outliers.influence import Influence
 from semirobust.outliers.problem import Problem
 from semirobust.outliers.procedure import Fit, Procedure
-from semirobust.outliers.regression import Regression
 from semirobust.outliers.results import OutlierResults
 from semirobust.outliers.search import default_starts
 from semirobust.outliers.trimmed import TrimmingEstimator
@@ -34,6 +31,8 @@ LTS_LIMIT = ColumnLimit(
     "LTS takes at most 500 regressors; got {count}. Use RobustifiedLS with "
     "initial='ols', or absorb the categories there, as in 'y ~ x | firm'.",
 )
+_COSTLY_CHECKS = ("masking", "seed", "serial_correlation", "heteroskedasticity")
+_NORMALITY_LEVEL = 0.01
 
 
 def check_h(sample: Sample, h: int | None, retained: float | None) -> int:
@@ -79,7 +78,9 @@ class OutlierModel(Model, TrimmingEstimator):
 
     @functools.cached_property
     def _arrays(self) -> Arrays:
-        return read_arrays(self._sample)
+        sample = self._sample
+        kept = self._options.get("keeps_even_weights")  # as older saved formats did
+        return read_arrays(sample, sample.weights if kept else sample.uneven_weights)
 
     @functools.cached_property
     def _problem(self) -> Problem:
@@ -134,9 +135,10 @@ class OutlierModel(Model, TrimmingEstimator):
         report.fact("R-squared (kept)", f"{found.rsquared:.3f}")
         extras: dict[str, Any] = {
             "procedure": dataclasses.asdict(fit.procedure),
-            "intercept": isinstance(problem, Regression) and problem.spans_constant(),
+            "intercept": problem.follows_paper and problem.spans_constant(),
             "moments": diagnostics.kept_moments(fit),
             "rsquared": found.rsquared,
+            "weighted": self._arrays.weights is not None,
             "effects": [
                 (factor.name, factor.levels, values)
                 for factor, values in zip(
@@ -144,20 +146,19 @@ class OutlierModel(Model, TrimmingEstimator):
                 )
             ],
         }
-        if not scale:
-            report.warn(
-                InferenceWarning,
-                f"Exact fit: {np.count_nonzero(found.kept)} of {self.nobs} rows lie on "
-                "one plane, so the scale is zero and there are no standard errors. An "
-                "outcome with many equal values is the usual cause; keep more rows.",
-                explains_failure=True,
-            )
-        elif self._arrays.is_plain:
+        words: dict[str, Any] = {
+            "count": np.count_nonzero(found.kept),
+            "nobs": self.nobs,
+        }
+        report.check("exact_fit", scale, below=0, failed=not scale, **words)
+        if scale and problem.follows_paper:
             _report_normality(fit, extras, report)
-        checks.check_restored(found.n_restored, report)
+        report.check("restored_rows", found.n_restored, above=0)
         sound = bool(scale) and fit.procedure.trims
         if sound and not found.kept.all():
-            sound = not checks.check_heaping(self._sample["endog"][found.kept], report)
+            sound = not checks.check_heaping(self._arrays, found.kept, report)
+        for code in () if check else _COSTLY_CHECKS:
+            report.skip(code, SKIPPED)
         extras["check_errors"] = check and sound and self._check(fit, report)
         rows = {
             "resid": found.resid,
@@ -224,12 +225,7 @@ class OutlierModel(Model, TrimmingEstimator):
         if not estimate.scale:
             return None
         influence = Influence(self._fit_of(estimate))
-        if not influence.precise:
-            report.warn(
-                InferenceWarning,
-                f"{IMPRECISE} Use cov_type='bootstrap', with any groups, or "
-                "keep more rows: a smaller gauge, or for LTS a larger retained.",
-            )
+        report.check("cutoff_density", failed=not influence.precise)
         return influence.of_params()
 
     def _refit(self, estimate: Estimate) -> Refit | None:
@@ -255,8 +251,4 @@ def _report_normality(fit: Fit, extras: dict[str, Any], report: Report) -> None:
         report.note(f"{reason} the p-value must be simulated: call test_normality().")
         return
     report.fact("Prob(Normality)", f"{test.pvalue:.4f}")
-    if test.pvalue < 0.01:
-        report.note(
-            "Normality is rejected. The scale and 'nonrobust' standard errors assume "
-            "it; 'sandwich', 'cluster' and 'bootstrap' ones do not."
-        )
+    report.check("normality", test.pvalue, below=_NORMALITY_LEVEL)

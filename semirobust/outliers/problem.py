@@ -1,12 +1,15 @@
 """What a procedure asks of a regression, and the stages that it gets back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from semirobust.base.numerics import Bools, Floats
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.instruments import CovarianceRule
 
 # A column's typical size is read from this many evenly spaced rows.
 TYPICAL_ROWS = 1000
@@ -42,15 +45,36 @@ class Linearization(NamedTuple):
     crossing: Floats | float = 1.0  # 1/2 if a row can cross the cut-off only in a pair
 
 
+Search = Callable[[Any, int, Floats | None], tuple[Floats, bool]]
+"""From a plain regression, h and one more start to LTS, and whether it settled."""
+
+
+class Recipe(NamedTuple):
+    """What defines a procedure's start."""
+
+    retained: float  # the share of rows that it keeps
+    cutoff: float  # of the steps that follow
+    small_sample: bool  # whether to correct the scale of LTS
+
+
 @dataclass(frozen=True)
 class Problem:
-    """A regression whose columns are centred and of typical size one."""
+    """A regression whose columns are centred and of typical size one.
+
+    The paper's regression is kept sorted and whitened, as the LTS kernel needs it.
+    Another class takes weights, instruments and effects. All else works through the
+    members declared here.
+    """
+
+    # Whether the paper's expansions hold as they are, an LTS start's included.
+    follows_paper: ClassVar[bool]
 
     transform: Floats  # params = transform @ coef + offset
     offset: Floats
     unit: float  # of the outcome
     magnitudes: Floats  # typical absolute values of the user's regressors and outcome
     nobs: int
+    absorber: Absorber | None = field(default=None, kw_only=True)  # on all rows
 
     @property
     def width(self) -> int:
@@ -60,7 +84,7 @@ class Problem:
     @property
     def free_rows(self) -> int:
         """The rows, less one for each absorbed effect."""
-        return self.nobs
+        return self.nobs - (self.absorber.rank if self.absorber else 0)
 
     def params(self, coef: Floats) -> Floats:
         """Coefficients in the user's units."""
@@ -96,6 +120,55 @@ class Problem:
 
     def linearize(self, stage: Stage) -> Linearization:
         """The equations that a stage solved."""
+        raise NotImplementedError
+
+    def trimmed_start(
+        self, recipe: Recipe, search: Search, params: Floats | None
+    ) -> tuple[Stage, bool]:
+        """The LTS start, and whether its search settled; that also tries ``params``."""
+        raise NotImplementedError
+
+    def start_from(self, kept: Bools, recipe: Recipe) -> Stage:
+        """The start again, from the rows that it kept."""
+        raise NotImplementedError
+
+    def rough_residuals(
+        self, stage: Stage, search: Search, rng: np.random.Generator
+    ) -> Floats:
+        """Standardised residuals of a quick LTS fit, which also tries ``stage``."""
+        raise NotImplementedError
+
+    def split_residuals(self) -> Floats:
+        """Each half's residuals, standardised by least squares on the other half."""
+        raise NotImplementedError
+
+    def resid_at(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The residuals at any coefficients, and values that show their scale."""
+        raise NotImplementedError
+
+    def normal_root(self, stage: Stage, regular: Bools) -> tuple[Floats, bool]:
+        """T with T T' the inverse of X'X in the normal-theory covariance.
+
+        The second value says whether the kept rows had to stand for the ``regular``.
+        """
+        raise NotImplementedError
+
+    def spans_constant(self) -> bool:
+        """Whether there is an intercept, be it only a full set of dummies."""
+        raise NotImplementedError
+
+    def level_effects(self, stage: Stage) -> list[Floats]:
+        """The effect of each level of each absorbed factor, in the user's units."""
+        return []
+
+    def left_alone(self, stage: Stage) -> Bools:
+        """The rows that the removal of others has left alone in their level."""
+        return np.zeros(self.nobs, dtype=bool)
+
+    def first_stage(
+        self, stage: Stage, names: list[str], rule: CovarianceRule | None
+    ) -> pd.DataFrame:
+        """The strength of any instruments among the kept rows."""
         raise NotImplementedError
 
     def sort(self, values: np.ndarray) -> np.ndarray:

@@ -11,19 +11,16 @@ from tqdm import tqdm
 
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.outliers import starts
-from semirobust.outliers.expansions import Expansion, cutoff_of
-from semirobust.outliers.extended import Arrays, ExtendedRegression
-from semirobust.outliers.problem import Problem, Stage
-from semirobust.outliers.regression import Regression, smallest, sorting_order
+from semirobust.outliers.arrays import Arrays
+from semirobust.outliers.expansions import Expansion
+from semirobust.outliers.problem import Problem, Recipe, Stage
+from semirobust.outliers.regression import Regression
 from semirobust.outliers.search import trimmed_search
 
 _MOST_STEPS = 1000  # a fixed point takes about ten
 # The rows of one level can take turns at being removed. After this many returns a
 # row stays out, which ends such cycles.
 _MOST_RETURNS = 2
-# With several factors, the resistant start takes out all but the largest by least
-# squares. Each round does so without the outliers that the last one found.
-_START_ROUNDS = 3
 _QUIET_SECONDS = 1.0  # before a simulation shows its progress
 _expansion = functools.lru_cache(maxsize=64)(Expansion)
 
@@ -64,46 +61,32 @@ class Procedure:
         start = _expansion(self.retained, np.inf, 0).coefficient_variance()
         return start, self.expansion().coefficient_variance()
 
+    @staticmethod
+    def least_squares(problem: Problem) -> "Fit":
+        """The fit of all rows."""
+        return Procedure("ols", 1.0, math.inf, 0).fit(problem)
+
     def fit(self, problem: Problem, start: Floats | None = None) -> "Fit":
         """Run the procedure; ``start`` is one more start for an LTS search."""
         h = starts.rows_retained(self.retained, problem.nobs, problem.width)
         if h == problem.nobs:
             return self.resume(problem, np.ones(problem.nobs, dtype=bool))
         rng = np.random.default_rng(self.seed)
-        if isinstance(problem, ExtendedRegression):
-            return self._iterate(problem, self._resistant_stage(problem, rng), True)
-        assert isinstance(problem, Regression)
-        start = None if start is None else problem.coef(start)
-        coef, converged = trimmed_search(
-            problem, h, self.n_starts, rng, start, self.maxiter
+
+        def search(regression: Regression, h: int, at: Floats | None) -> Any:
+            return trimmed_search(regression, h, self.n_starts, rng, at, self.maxiter)
+
+        return self._iterate(
+            problem, *problem.trimmed_start(self.recipe, search, start)
         )
-        return self._iterate(problem, trimmed_stage(problem, coef, h), converged)
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.retained, self.cutoff, self.small_sample)
 
     def resume(self, problem: Problem, kept: Bools) -> "Fit":
         """Run the procedure from the rows that its start keeps."""
-        cutoff = cutoff_of(kept.mean())
-        if isinstance(problem, ExtendedRegression) and self.retained < 1:
-            cutoff = self.cutoff
-        return self._iterate(
-            problem, problem.refit(kept, np.zeros(len(kept)), cutoff), True
-        )
-
-    def _resistant_stage(
-        self, problem: ExtendedRegression, rng: np.random.Generator
-    ) -> Stage:
-        """The fit of the rows that lie within the cut-off of an LTS start."""
-
-        def search(regression: Regression, h: int) -> Floats:
-            return trimmed_search(regression, h, self.n_starts, rng)[0]
-
-        several = problem.absorber is not None and len(problem.absorber.codes) > 1
-        stage = starts.opening_stage(problem, problem.untrimmed)
-        for _ in range(_START_ROUNDS if several else 1):
-            sizes = abs(
-                starts.resistant_residuals(problem, stage, self.retained, search)
-            )
-            stage = problem.refit(sizes <= self.cutoff, sizes, self.cutoff)
-        return stage
+        return self._iterate(problem, problem.start_from(kept, self.recipe), True)
 
     def _first_residuals(self, problem: Problem, first: Stage) -> Floats:
         if self.initial == "given":
@@ -111,16 +94,10 @@ class Procedure:
                 problem, np.array(self.given), self.given_scale
             )
         if self.initial == "split":
-            assert isinstance(problem, Regression)
-            return _split_residuals(problem)
+            return problem.split_residuals()
         return problem.standardize(first)
 
     def _iterate(self, problem: Problem, first: Stage, converged: bool) -> "Fit":
-        plain = isinstance(problem, Regression)
-        if self.small_sample and plain and first.scale:
-            h = int(np.count_nonzero(first.kept))
-            factor = starts.small_sample_factor(problem.nobs, problem.width, h)
-            first = replace(first, scale=first.scale * factor)
         stages, judged = [first], self._first_residuals(problem, first)
         within, returns, done = first.kept, np.zeros(problem.nobs, dtype=np.int8), 0
         for done in range(1, 1 + (self.maxiter if self.steps is None else self.steps)):
@@ -128,7 +105,7 @@ class Procedure:
                 judged = problem.standardize(stages[-1])
             sizes = np.abs(judged)
             before, within = within, sizes <= self.cutoff
-            if not plain:
+            if not problem.follows_paper:
                 within &= before | (returns < _MOST_RETURNS)
                 returns += within & ~before
             stages.append(problem.refit(within, sizes, self.cutoff))
@@ -182,7 +159,7 @@ class Fit:
 
     def untrimmed(self) -> "Fit":
         """Least squares, or 2SLS, on all rows."""
-        return Procedure("ols", 1.0, math.inf, 0).fit(self.problem)
+        return Procedure.least_squares(self.problem)
 
     def simulate(self, reps: int, rng: np.random.Generator) -> Iterator["Fit"]:
         """The procedure on these regressors, with β = 0 and standard normal errors.
@@ -199,38 +176,3 @@ class Fit:
             draws, "Simulation", reps, leave=False, delay=_QUIET_SECONDS
         ) as shown:
             yield from map(procedure.fit, shown)
-
-
-def trimmed_stage(regression: Regression, coef: Floats, h: int) -> Stage:
-    """The search's fit to full precision. An exact fit keeps every row on its plane."""
-    cutoff = cutoff_of(h / regression.nobs)
-    for _ in range(len(coef) + 1):
-        sizes = np.abs(regression.resid(coef))
-        stage = regression.refit(smallest(sizes, h), sizes, cutoff)
-        if not stage.scale:
-            return replace(stage, kept=regression.standardize(stage) == 0)
-        # Rows added for a coefficient that had none are fitted exactly, and so
-        # displace others in the next round.
-        if np.count_nonzero(stage.kept) == h:
-            break
-        coef = stage.coef
-    return stage
-
-
-def _split_residuals(regression: Regression) -> Floats:
-    """Each half's residuals, standardised by least squares on the other half.
-
-    Rows sorted by the regressors are dealt out in the pattern ABBA, so both halves
-    hold every level of a factor and the whole range of a trend.
-    """
-    nobs = regression.nobs
-    columns = map(regression.sort, regression.exog.T)
-    first = np.empty(nobs, dtype=bool)
-    first[sorting_order([*columns, np.arange(nobs)], nobs)] = np.isin(
-        np.arange(nobs) % 4, (0, 3)
-    )
-    judged = np.empty(nobs)
-    for half in (first, ~first):
-        other = regression.refit(~half, np.zeros(nobs), np.inf)
-        judged[half] = regression.standardize(other)[half]
-    return judged

@@ -9,14 +9,13 @@ import numpy as np
 from scipy import special
 from statsmodels.regression.linear_model import OLS
 
-from semirobust.base.exceptions import InferenceWarning, warn
-from semirobust.base.inference import closing_notes
+from semirobust.base.inference import Reported
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_integer, check_number
-from semirobust.base.report import Report
+from semirobust.base.report import Report, caution, closing_notes
 from semirobust.base.summary import Summary, estimates_table
 from semirobust.base.threads import limit_threads
-from semirobust.outliers.influence import IMPRECISE, Influence, density_weights
+from semirobust.outliers.influence import Influence, density_weights
 from semirobust.outliers.model import OutlierModel
 from semirobust.outliers.robustified_ls import RobustifiedLS
 
@@ -202,12 +201,12 @@ def marked_edf(
         process = _Process(ours, mark, judged=True)
         errors = [process.estimate(-math.inf, c, columns).se for c in points.flat]
     if not process.precise:
-        warn(InferenceWarning, IMPRECISE)
+        caution("cutoff_density", variant="process")
     return EdfEstimate(value, np.reshape(errors, np.shape(value))[()])
 
 
 @dataclass(frozen=True, repr=False)
-class TruncatedMoment:
+class TruncatedMoment(Reported):
     """A truncated moment of the standardised residuals.
 
     Attributes
@@ -238,9 +237,6 @@ class TruncatedMoment:
             title="Truncated Moment",
         )
         return Summary([table], closing_notes(self._report))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
 
 def truncated_moment(
@@ -287,15 +283,14 @@ def truncated_moment(
     >>> print(f"{truncated_moment(ols, 3).se:.3f}")
     0.010
     """
-    ours, report = _as_ours(results), Report()
+    ours = _as_ours(results)
     _check_fitted(ours, results)
     cutoff = check_number("cutoff", cutoff, -math.inf, math.inf, "(]")
     lower = check_number("lower", lower, -math.inf, cutoff, "[)")
-    with limit_threads(None):
+    with ours._derived() as report:
         process = _Process(ours, mark, judged=False)
         found = process.estimate(lower, cutoff, np.ones((ours.nobs, 1)))
-    if not process.precise:
-        report.warn(InferenceWarning, IMPRECISE)
+        report.check("cutoff_density", failed=not process.precise, variant="process")
     return TruncatedMoment(found.value.item(), found.se.item(), report)
 
 

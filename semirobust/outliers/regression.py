@@ -1,45 +1,33 @@
 """The regression in a form free of row order, units and origin."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
-from semirobust.outliers.expansions import truncated_variance
+from semirobust.outliers import starts
+from semirobust.outliers.expansions import cutoff_of, truncated_variance
 from semirobust.outliers.problem import (
     TYPICAL_ROWS,
     Linearization,
     Problem,
+    Recipe,
+    Search,
     Stage,
     rescale_lines,
     restore_origin,
 )
+from semirobust.outliers.starts import sorting_order
 from semirobust.shared.whitening import whitening
 
 _BLOCK_ROWS = 4096  # few enough to stay in cache
 # Rows leave a direction unidentified if they hold less than this share of its length.
 _LOST = 1e-6
-
-
-def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
-    """Sort rows by the first column, its ties by the second, and so on."""
-    order = np.arange(nobs)
-    tied = np.arange(nobs)
-    run = np.zeros(nobs, dtype=np.intp)
-    for column in columns:
-        values = column[order[tied]]
-        ranks = np.argsort(values) if run[0] == run[-1] else np.lexsort((values, run))
-        order[tied], values = order[tied[ranks]], values[ranks]
-        same = (values[1:] == values[:-1]) & (run[1:] == run[:-1])
-        if not same.any():
-            break
-        follows = np.append(False, same)
-        still = follows | np.append(same, False)
-        tied, run = tied[still], np.cumsum(~follows)[still]
-    return order
+_TOLERATED_LOSS = 1.25  # of variance, from the regressors of the removed rows
 
 
 def smallest(sizes: Floats, count: int) -> Bools:
@@ -60,6 +48,8 @@ class Regression(Problem):
     whitening bounds each row's weight: a wild regressor value would otherwise
     squeeze the other rows into rounding error.
     """
+
+    follows_paper: ClassVar[bool] = True
 
     data: Floats  # one line per regressor, then the outcome
     order: Ints  # the user's row at each position
@@ -115,6 +105,76 @@ class Regression(Problem):
         x = self.x
         return Linearization(x, x, self.resid(stage.coef))
 
+    def trimmed_start(
+        self, recipe: Recipe, search: Search, params: Floats | None
+    ) -> tuple[Stage, bool]:
+        h = starts.rows_retained(recipe.retained, self.nobs, self.width)
+        coef, settled = search(self, h, None if params is None else self.coef(params))
+        return self._corrected(self.trimmed_stage(coef, h), recipe), settled
+
+    def trimmed_stage(self, coef: Floats, h: int) -> Stage:
+        """A search's fit to full precision. An exact one keeps all on its plane."""
+        cutoff = cutoff_of(h / self.nobs)
+        for _ in range(len(coef) + 1):
+            sizes = np.abs(self.resid(coef))
+            stage = self.refit(smallest(sizes, h), sizes, cutoff)
+            if not stage.scale:
+                return replace(stage, kept=self.standardize(stage) == 0)
+            # Rows added for a coefficient that had none are fitted exactly, and so
+            # displace others in the next round.
+            if np.count_nonzero(stage.kept) == h:
+                break
+            coef = stage.coef
+        return stage
+
+    def start_from(self, kept: Bools, recipe: Recipe) -> Stage:
+        stage = self.refit(kept, np.zeros(len(kept)), cutoff_of(kept.mean()))
+        return self._corrected(stage, recipe)
+
+    def _corrected(self, start: Stage, recipe: Recipe) -> Stage:
+        if not (recipe.small_sample and start.scale):
+            return start
+        h = int(np.count_nonzero(start.kept))
+        factor = starts.small_sample_factor(self.nobs, self.width, h)
+        return replace(start, scale=start.scale * factor)
+
+    def rough_residuals(
+        self, stage: Stage, search: Search, rng: np.random.Generator
+    ) -> Floats:
+        h = starts.rows_retained(0, self.nobs, self.width)
+        coef = search(self, h, stage.coef)[0]
+        scale = starts.trimmed_scale(resid := self.resid(coef), self.width, h)
+        return starts.over_scale(resid, scale, self.rounding(coef))
+
+    def split_residuals(self) -> Floats:
+        """Rows sorted by the regressors are dealt out in the pattern ABBA.
+
+        So both halves hold every level of a factor and the whole range of a trend.
+        """
+        nobs = self.nobs
+        columns = map(self.sort, self.exog.T)
+        first = np.empty(nobs, dtype=bool)
+        first[sorting_order([*columns, np.arange(nobs)], nobs)] = np.isin(
+            np.arange(nobs) % 4, (0, 3)
+        )
+        judged = np.empty(nobs)
+        for half in (first, ~first):
+            other = self.refit(~half, np.zeros(nobs), np.inf)
+            judged[half] = self.standardize(other)[half]
+        return judged
+
+    def resid_at(self, coef: Floats) -> tuple[Floats, Floats]:
+        resid = self.resid(coef)
+        return resid, resid
+
+    def normal_root(self, stage: Stage, regular: Bools) -> tuple[Floats, bool]:
+        whole, kept = (self.inverse_root(rows) for rows in (regular, stage.kept))
+        kept *= math.sqrt(np.count_nonzero(stage.kept) / np.count_nonzero(regular))
+        # The coefficients of varying columns do not depend on the regressors' origin.
+        slopes = self.transform[self.varying] if self.varying.any() else np.eye(1)
+        loss = ((slopes @ kept) ** 2).sum(axis=1) / ((slopes @ whole) ** 2).sum(axis=1)
+        return (kept, True) if loss.max() > _TOLERATED_LOSS else (whole, False)
+
     def sort(self, values: np.ndarray) -> np.ndarray:
         return values[self.order]
 
@@ -124,7 +184,6 @@ class Regression(Problem):
         return restored
 
     def spans_constant(self) -> bool:
-        """Whether there is an intercept, be it only a full set of dummies."""
         if not self.varying.all():
             return True
         white = self.inverse_root(np.ones(len(self.order), dtype=bool))

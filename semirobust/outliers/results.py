@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semirobust.base.exceptions import InferenceWarning
 from semirobust.base.inference import critical_value
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import (
@@ -17,7 +16,6 @@ from semirobust.base.options import (
     generator,
     streams,
 )
-from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
 from semirobust.outliers import (
     diagnostics,
@@ -99,7 +97,7 @@ class OutlierResults(TrimmedResults):
         """
         check_choice("method", method, _METHODS)
         self._check_scale()
-        extras, report, simulated = self._estimate.extras, Report(), None
+        extras, simulated = self._estimate.extras, None
         self._check_least_squares("the normality test")
         procedure = self._procedure
         if method == "asymptotic" and self._effects:
@@ -109,12 +107,12 @@ class OutlierResults(TrimmedResults):
             raise ValueError(
                 "The asymptotic test needs an intercept. Use method='simulate'."
             )
-        if method == "asymptotic" and not enough:
-            report.warn(InferenceWarning, diagnostics.TOO_FEW_ROWS)
-        if method == "simulate" or (
-            method == "auto" and not (enough and extras["intercept"])
-        ):
-            with limit_threads(None):
+        with self._derived() as report:
+            if method == "asymptotic" and not enough:
+                report.flag("small_sample_test")
+            if method == "simulate" or (
+                method == "auto" and not (enough and extras["intercept"])
+            ):
                 simulated = self._simulate(diagnostics.kept_moments, reps, rng)
         return diagnostics.normality_test(
             procedure,
@@ -162,7 +160,7 @@ class OutlierResults(TrimmedResults):
         self._check_least_squares("the test of the share of outliers")
         if method == "asymptotic" and self._effects:
             raise ValueError(_NO_LIMIT)
-        with limit_threads(None):
+        with self._derived() as report:
             fit, simulated = self._fit(), None
             if gauge is not None:
                 gauge = check_number("gauge", gauge, 1e-12, 1)
@@ -174,7 +172,7 @@ class OutlierResults(TrimmedResults):
                 simulated = self._simulate(
                     lambda draw: diagnostics.flagged_share(draw, gauge), reps, rng
                 )
-            return diagnostics.outlier_share_test(fit, gauge, simulated)
+            return diagnostics.outlier_share_test(fit, gauge, simulated, report)
 
     def _chosen(self, names: str | Sequence[str] | None) -> Ints:
         """The places of these parameters; by default, of all but the intercept."""
@@ -230,13 +228,13 @@ class OutlierResults(TrimmedResults):
         self._check_start_known(self._procedure, "the test of robustness")
         if not self._procedure.trims:
             raise ValueError("This fit removes no rows. Use a finite cut-off.")
-        tested, rule, report = self._chosen(names), self._rule, Report()
+        tested, rule = self._chosen(names), self._rule
         if rule is not None and method == "simulate":
             raise ValueError(
                 "method='simulate' draws independent normal errors, and so is for "
                 "cov_type='nonrobust'. Use method='asymptotic'."
             )
-        with limit_threads(None):
+        with self._derived() as report:
             fit, simulated = self._fit(), None
             enough = rule is not None or robustness.limit_applies(fit, len(tested))
             if method == "simulate" or (method == "auto" and not enough):
@@ -246,14 +244,18 @@ class OutlierResults(TrimmedResults):
                     rng,
                 )
             elif not enough:
-                report.warn(InferenceWarning, diagnostics.TOO_FEW_ROWS)
+                report.flag("small_sample_test")
             found = robustness.difference(fit, tested, rule)
-        report.fact("Rows removed", np.count_nonzero(self.outliers))
-        report.fact("Covariance Type", self.cov_type)
-        null = "removing outliers moves the coefficients only by chance"
-        null += ", the errors being normal." if rule is None else "."
-        labels = [self.model.exog_names[j] for j in tested]
-        return robustness.robustness_test(found, labels, simulated, null, report)
+            report.fact("Rows removed", np.count_nonzero(self.outliers))
+            kind = "nonrobust" if rule is None else self._covariance.formula_type
+            report.fact("Covariance Type", kind)
+            null = "removing outliers moves the coefficients only by chance"
+            null += ", the errors being normal." if rule is None else "."
+            joint = self._wald(found.change, found.covariance)
+            labels = [self.model.exog_names[j] for j in tested]
+            return robustness.robustness_test(
+                found, joint, labels, simulated, null, report
+            )
 
     def plot_path(
         self,

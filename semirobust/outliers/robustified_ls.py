@@ -14,19 +14,18 @@ from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, streams
 from semirobust.base.report import Report
-from semirobust.outliers.arrays import check_identified, read_arrays
+from semirobust.outliers.arrays import identified_problem, read_arrays
 from semirobust.outliers.expansions import STARTS
-from semirobust.outliers.extended import ExtendedRegression
 from semirobust.outliers.model import LTS_LIMIT, OutlierModel, check_h, count_and_share
-from semirobust.outliers.procedure import Fit, Procedure, trimmed_stage
-from semirobust.outliers.regression import Regression
+from semirobust.outliers.procedure import Fit, Procedure
 
 # The cut-off of a gauge of one half, rounded down.
 _LEAST_CUTOFF = 0.67
+_NEW_OPTIONS = {"start": None, "start_scale": None, "keeps_even_weights": False}
 
 
 def _step_options(
-    gauge: float | None, cutoff: float | None, steps: int | None
+    gauge: float | None, cutoff: float | None, steps: Any
 ) -> dict[str, Any]:
     """The cut-off and the number of steps, checked."""
     if cutoff is None:
@@ -62,16 +61,18 @@ class RobustifiedLS(OutlierModel):
         They are estimated again at every step, and include the constant. A residual
         is judged by its own standard deviation, which is smaller in a small group.
     weights : str or array_like, optional
-        Sampling weights. The default covariance is then the sandwich.
+        Sampling weights. The default covariance is then the sandwich. Weights that are
+        all equal change no estimate.
     gauge : float, optional
         The share of rows that normal errors would lose, up to 0.5. The default is 0.01.
     cutoff : float, optional
         The same as a number of standard deviations, c. Infinity gives OLS.
-    steps : int or None
+    steps : int, None or "auto"
         The number of steps. None repeats them until the rows kept no longer change.
+        "auto" is 1, but None from an LTS start with instruments, effects or weights.
     initial : {"ols", "lts", "split"}, results or array_like
         The start. "lts" resists outliers that are many or have high leverage; with
-        instruments, effects or weights, its steps always run to the fixed point.
+        instruments, effects or weights, it is the fit of the rows that LTS accepts.
         "split" judges each of two matched halves by least squares on the other. A
         fitted result or a vector of coefficients also serves, best with
         ``steps=None``. Its scale is its own for OLS and for this class's fits, and
@@ -115,6 +116,7 @@ class RobustifiedLS(OutlierModel):
         "small_sample": False,
         "start": None,
         "start_scale": None,
+        "keeps_even_weights": True,
     }
 
     def __init__(
@@ -127,7 +129,7 @@ class RobustifiedLS(OutlierModel):
         weights: Any = None,
         gauge: float | None = None,
         cutoff: float | None = None,
-        steps: int | None = 1,
+        steps: int | str | None = "auto",
         initial: Any = "ols",
         initial_retained: float | None = None,
         small_sample: bool = True,
@@ -137,7 +139,8 @@ class RobustifiedLS(OutlierModel):
         if isinstance(initial, str) or initial is None:
             check_choice("initial", initial, STARTS)
         check_choice("small_sample", small_sample, (True, False))
-        options = self._added_options | _step_options(gauge, cutoff, steps)
+        automatic = isinstance(steps, str) and steps == "auto"
+        options = _NEW_OPTIONS | _step_options(gauge, cutoff, 1 if automatic else steps)
         limit, intercept = LTS_LIMIT if kind == "lts" else None, absorb is None
         roles: dict[str, Role] = {
             "endog": Response(endog),
@@ -149,14 +152,13 @@ class RobustifiedLS(OutlierModel):
         sample = read_sample(roles, missing=missing, weights=weights)
         if not (intercept or sample.absorbed):
             raise ValueError("absorb names no factor. Leave it out, or pass None.")
-        self._arrays = read_arrays(sample)
+        self._arrays = read_arrays(sample, sample.uneven_weights)
         h = _rows_of_start(sample, kind, initial_retained, self._arrays.is_plain)
         options |= {"initial": kind, "h": h, "small_sample": small_sample}
         if not self._arrays.is_plain:
-            self._problem = problem = ExtendedRegression.build(self._arrays)
-            check_identified(problem, sample)
+            self._problem = problem = identified_problem(self._arrays, sample)
             options["absorbed_rank"] = problem.nobs - problem.free_rows
-            if kind == "lts":
+            if kind == "lts" and automatic:
                 options["steps"] = None
         super().__init__(sample, **options)
         if kind == "given":
@@ -167,7 +169,7 @@ class RobustifiedLS(OutlierModel):
         cls, sample: Sample, h: int, params: Floats, gauge: float, steps: int | None
     ) -> "RobustifiedLS":
         """The model that carries on from an LTS fit of this sample."""
-        options = cls._added_options | _step_options(gauge, None, steps)
+        options = _NEW_OPTIONS | _step_options(gauge, None, steps)
         options |= {
             "initial": "lts",
             "h": h,
@@ -221,10 +223,9 @@ class RobustifiedLS(OutlierModel):
         problem, found = self._problem, self._options["start"]
         if procedure.initial != "lts" or found is None:
             return procedure.fit(problem, start)
-        assert isinstance(problem, Regression)
-        stage = trimmed_stage(
-            problem, problem.coef(np.array(found)), self._options["h"]
-        )
+        # The LTS fit that was given takes the place of a search.
+        coef, recipe = problem.coef(np.array(found)), procedure.recipe
+        stage = problem.trimmed_start(recipe, lambda *_: (coef, True), None)[0]
         return procedure.resume(problem, stage.kept)
 
     @functools.cached_property

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from semirobust.base.inference import HypothesisTest
+from semirobust.base.hypotheses import Wald, wald
+from semirobust.base.inference import HypothesisTest, critical_value
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.report import Report
 from semirobust.base.summary import Summary, estimates_table
@@ -19,8 +20,6 @@ from semirobust.shared.instruments import CovarianceRule
 # The difference is a sum over the removed rows. It is near enough to normal if so
 # many are expected for each coefficient tested, and for one more.
 _ROWS_PER_COEFFICIENT = 10
-# A direction whose variance is below this share of the largest has none.
-_SINGULAR = 1e-10
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -37,19 +36,20 @@ class RobustnessTest(HypothesisTest):
     """
 
     table: pd.DataFrame
+    _df: float | None = None
 
     def summary(self) -> Summary:
         """The joint test, and that of each coefficient."""
         head, table = super().summary(), self.table
         change, se = table["difference"].to_numpy(), table["se"].to_numpy()
-        reach = special.ndtri(0.975) * se
+        reach = critical_value(0.05, self._df) * se
         columns = [change, se, _ratio(change, se), table["pvalue"].to_numpy()]
         head.tables.append(
             estimates_table(
                 list(table.index),
                 [*columns, change - reach, change + reach],
                 label="change",
-                use_t=False,
+                use_t=self._df is not None,
                 alpha=0.05,
             )
         )
@@ -71,25 +71,11 @@ class Difference(NamedTuple):
     def se(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
-    def wald(self) -> tuple[float, int]:
-        """The statistic and its degrees of freedom."""
-        units = _ratio(np.ones(len(self.change)), self.se)
-        roots, directions = np.linalg.eigh(self.covariance * np.outer(units, units))
-        usable = roots > _SINGULAR * roots[-1]
-        parts = (self.change * units) @ directions[:, usable]
-        return float(parts**2 @ (1 / roots[usable])), max(int(usable.sum()), 1)
-
     def statistics(self) -> Floats:
         """The joint statistic, and then each coefficient's."""
-        return np.append(self.wald()[0], _ratio(self.change, self.se) ** 2)
-
-    def pvalues(self, simulated: Floats | None) -> Floats:
-        """Those of `statistics`, from χ² or from their ``simulated`` values."""
-        statistics = self.statistics()
-        if simulated is not None:
-            return (1 + (simulated >= statistics).sum(axis=0)) / (1 + len(simulated))
-        freedom = np.append(self.wald()[1], np.ones(len(self.change)))
-        return special.chdtrc(freedom, statistics)
+        return np.append(
+            wald(self.change, self.covariance).chi2, _ratio(self.change, self.se) ** 2
+        )
 
 
 def difference(fit: Fit, tested: Ints, rule: CovarianceRule | None) -> Difference:
@@ -127,16 +113,24 @@ def limit_applies(fit: Fit, count: int) -> bool:
 
 def robustness_test(
     found: Difference,
+    joint: Wald,
     names: list[str],
     simulated: Floats | None,
     null: str,
     report: Report,
 ) -> RobustnessTest:
-    """The differences against χ², or against the ``simulated`` statistics."""
-    (statistic, freedom), pvalues = found.wald(), found.pvalues(simulated)
-    distribution = (
-        f"chi2({freedom})" if simulated is None else f"{len(simulated)} simulations"
-    )
+    """The differences against their limit, or the ``simulated`` statistics."""
+    statistics = found.statistics()
+    if simulated is None:
+        singles = [Wald(own, 1, 1, joint.df_denom).pvalue for own in statistics[1:]]
+        pvalues, distribution = np.array([joint.pvalue, *singles]), joint.distribution
+    else:
+        joint, distribution = (
+            joint._replace(df_denom=None),
+            f"{len(simulated)} simulations",
+        )
+        pvalues = (1 + (simulated >= statistics).sum(axis=0)) / (1 + len(simulated))
+    joint.check_rank(report)
     table = {
         "all rows": found.whole,
         "robust": found.whole + found.change,
@@ -147,11 +141,12 @@ def robustness_test(
     return RobustnessTest(
         title="Test of Robustness to Outliers",
         null=null,
-        statistic=statistic,
+        statistic=joint.statistic,
         pvalue=float(pvalues[0]),
         distribution=distribution,
         _report=report,
         table=pd.DataFrame(table, names),
+        _df=joint.df_denom,
     )
 
 

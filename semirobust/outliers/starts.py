@@ -1,20 +1,14 @@
-"""Resistant starts, and the residuals by which they judge the rows."""
+"""The parts of the starts: their scales, their rows, and their residuals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import linalg, special
 
 from semirobust.base.numerics import Floats, Ints
-from semirobust.outliers.effects import level_medians
 from semirobust.outliers.expansions import cutoff_of, truncated_variance
-from semirobust.outliers.extended import ExtendedRegression, ExtendedStage, reciprocal
 from semirobust.outliers.problem import Problem
-from semirobust.outliers.regression import Regression, sorting_order
-
-Search = Callable[[Regression, int], Floats]
-"""From a regression and h to the coefficients of least trimmed squares."""
 
 _NORMAL_MEDIAN = float(special.ndtri(0.75))  # of |ε| / σ
 # Rows are paired in several ways while that makes no more pairs than this.
@@ -22,8 +16,6 @@ _ENOUGH_PAIRS = 20_000
 _MOST_PAIRINGS = 8
 # A column is left out of a search if the others explain all but this share of it.
 _DEPENDENT = 1e-7
-# A value is wild beyond this many times its column's typical distance from the median.
-_WILD = 20
 
 
 def small_sample_factor(nobs: int, width: int, h: int) -> float:
@@ -40,11 +32,12 @@ def small_sample_factor(nobs: int, width: int, h: int) -> float:
     return math.sqrt(nobs / (nobs - width)) * math.exp(excess)
 
 
-def trimmed_scale(resid: Floats, width: int, h: int) -> float:
-    """The corrected scale of an LTS fit that has these residuals."""
+def trimmed_scale(resid: Floats, width: int, h: int, corrected: bool = True) -> float:
+    """The scale of an LTS fit that has these residuals."""
     squares = np.partition(resid**2, h - 1)[:h]
     variance = squares.mean() / truncated_variance(cutoff_of(h / len(resid)))
-    return math.sqrt(variance) * small_sample_factor(len(resid), width, h)
+    factor = small_sample_factor(len(resid), width, h) if corrected else 1.0
+    return math.sqrt(variance) * factor
 
 
 def rows_retained(share: float, nobs: int, width: int) -> int:
@@ -59,6 +52,24 @@ def over_scale(resid: Floats, scale: float, rounding: float) -> Floats:
     if scale > rounding:
         return resid / scale
     return np.where(np.abs(resid) <= rounding, 0.0, np.copysign(np.inf, resid))
+
+
+def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
+    """Sort rows by the first column, its ties by the second, and so on."""
+    order = np.arange(nobs)
+    tied = np.arange(nobs)
+    run = np.zeros(nobs, dtype=np.intp)
+    for column in columns:
+        values = column[order[tied]]
+        ranks = np.argsort(values) if run[0] == run[-1] else np.lexsort((values, run))
+        order[tied], values = order[tied[ranks]], values[ranks]
+        same = (values[1:] == values[:-1]) & (run[1:] == run[:-1])
+        if not same.any():
+            break
+        follows = np.append(False, same)
+        still = follows | np.append(same, False)
+        tied, run = tied[still], np.cumsum(~follows)[still]
+    return order
 
 
 def pairs_within(codes: Ints, keys: list[np.ndarray]) -> tuple[Ints, Ints]:
@@ -83,14 +94,7 @@ def pairs_within(codes: Ints, keys: list[np.ndarray]) -> tuple[Ints, Ints]:
     return np.concatenate(left), np.concatenate(right)
 
 
-def _less_level_medians(problem: ExtendedRegression, resid: Floats) -> Floats:
-    if problem.absorber is None:
-        return resid
-    codes = problem.absorber.codes[problem.absorber.largest]
-    return resid - level_medians(codes, resid)[codes]
-
-
-def _independent_columns(values: Floats) -> Ints:
+def independent_columns(values: Floats) -> Ints:
     """The numbers of as many columns as their rank."""
     sizes = np.abs(values).max(axis=0)
     # The columns are of typical size one, so a tiny one is what the effects left.
@@ -99,74 +103,13 @@ def _independent_columns(values: Floats) -> Ints:
     return np.sort(pivots[: np.count_nonzero(np.abs(np.diag(factor)) > _DEPENDENT)])
 
 
-def opening_stage(problem: ExtendedRegression, stage: ExtendedStage) -> ExtendedStage:
-    """``stage``, but without wild values if there are several factors.
-
-    Least squares would spread such a value over all the rows that share its levels.
-    """
-    if problem.absorber is None or len(problem.absorber.codes) == 1:
-        return stage
-    sizes = np.abs(problem.columns).max(axis=1)
-    if sizes[stage.kept].max() < _WILD:
-        return stage
-    return problem.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
-
-
-def resistant_residuals(
-    problem: ExtendedRegression,
-    stage: ExtendedStage,
-    retained: float,
-    search: Search,
-    rows: Ints | None = None,
-) -> Floats:
-    """Standardised residuals of LTS on the regressors and excluded instruments.
-
-    LTS is unweighted, and is fitted to ``rows`` if they are given. With absorbed
-    effects it is fitted to differences within the levels of the largest factor, whose
-    effects are then medians. Those of any other factors are the ones in ``stage``.
-    """
-    x, outcome, absorber = (
-        stage.columns[:, :-1],
-        stage.equations.resid,
-        problem.absorber,
-    )
-    used = slice(None) if rows is None else rows
-    values, inflation = np.column_stack([x[used], outcome[used]]), 1.0
-    if absorber:
-        codes = [own[used] for own in absorber.codes]
-        raw = problem.columns[used, :-1]
-        left, right = pairs_within(codes[absorber.largest], [*raw.T, *codes])
-        values = (values[left] - values[right]) / math.sqrt(2)
-        within = problem.nobs - absorber.sizes[absorber.largest]
-        inflation = math.sqrt(within / max(problem.free_rows, 1))
-    chosen = _independent_columns(values[:, :-1]) if len(values) else np.arange(0)
-    if not 0 < len(chosen) < len(values):
-        return problem.standardize(stage)
-    regression = Regression.build(values[:, -1], values[:, chosen])
-    h = rows_retained(retained, len(values), len(chosen))
-    move = np.zeros(x.shape[1])
-    move[chosen] = regression.params(search(regression, h))
-    scale = trimmed_scale(values[:, -1] - values[:, :-1] @ move, len(chosen), h)
-    resid = _less_level_medians(problem, outcome - x @ move)
-    return over_scale(resid, inflation * scale, problem.rounding(stage.coef))
-
-
 def given_residuals(problem: Problem, params: Floats, scale: float | None) -> Floats:
     """Standardised residuals at the user's coefficients.
 
     Without a ``scale``, it is that which the median absolute residual implies.
     """
     coef = problem.coef(params)
-    if isinstance(problem, Regression):
-        resid = typical = problem.resid(coef)
-    else:
-        assert isinstance(problem, ExtendedRegression)
-        whole = problem.untrimmed
-        resid = whole.equations.resid + whole.equations.x @ (whole.coef - coef)
-        # Residuals from a level's median are often zero, and so cannot give a scale.
-        spread = np.broadcast_to(whole.equations.spread, len(resid))
-        typical = (resid * reciprocal(spread))[spread > 0]
-        resid = _less_level_medians(problem, resid)
+    resid, typical = problem.resid_at(coef)
     if scale is None:
         scale = float(np.median(np.abs(typical))) / _NORMAL_MEDIAN * problem.unit
     return over_scale(resid, scale / problem.unit, problem.rounding(coef))

@@ -10,12 +10,13 @@ from semirobust.base.prediction import Matrices
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
 from semirobust.outliers import (
-    first_stage,
     outcome,
 )
-from semirobust.outliers.extended import Arrays
+from semirobust.outliers.arrays import Arrays
 from semirobust.outliers.prediction import effects_of
 from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.shared.effects.driver import EffectResults
+from semirobust.shared.first_stage import FirstStageResults
 from semirobust.shared.instruments import CovarianceRule
 
 
@@ -39,7 +40,7 @@ class TrimmingEstimator(Estimator):
         )
 
 
-class TrimmedResults(Results):
+class TrimmedResults(EffectResults, FirstStageResults):
     """The rows kept and removed, predictions, and the reweighted fit."""
 
     model: TrimmingEstimator
@@ -67,16 +68,32 @@ class TrimmedResults(Results):
         return outcome.describe(fit, self.model._arrays).rsquared
 
     @property
-    def first_stage(self) -> pd.DataFrame:
-        """The instruments' partial R² and F among the kept rows, by regressor."""
-        if "instruments" not in self.model._sample.designs:
+    def sigma(self) -> float:
+        """The errors' standard deviation, which ``scale`` is too."""
+        return float(self.scale)
+
+    def _first_stage(self, classical: bool) -> pd.DataFrame:
+        designs = self.model._sample.designs
+        if "instruments" not in designs:
             raise AttributeError("There is no first stage without instruments.")
         with limit_threads(None):
-            return first_stage.table(self._fit(), self.model._sample, self._rule)
+            fit, rule = self._fit(), None if classical else self._rule
+            return fit.problem.first_stage(fit.last, designs["exog"].names, rule)
 
     def _review(self, influence: Floats | None) -> None:
-        if self.scale and "instruments" in self.model._sample.designs:
-            first_stage.describe(self.first_stage, self._covariance.report)
+        given, report = self.model._arrays.instruments, self._covariance.report
+        if given is None or not self.scale:
+            return
+        names = [
+            n for j, n in enumerate(self.model.exog_names) if j not in given.controls
+        ]
+        if names:
+            report.note(f"Two-stage least squares; endogenous: {', '.join(names)}.")
+            self._check_first_stage(None, "kept")
+        else:
+            report.note(
+                "No regressor is endogenous, so the instruments change nothing."
+            )
 
     @property
     def _rule(self) -> CovarianceRule | None:
@@ -190,7 +207,7 @@ class TrimmedResults(Results):
         sample, procedure = self.model._sample, self._procedure
         reasons = {
             "instruments": "instruments" in sample.designs,
-            "sampling weights": sample.weighted,
+            "sampling weights": self._estimate.extras.get("weighted", sample.weighted),
             "absorbed effects": absorbed_too and self._effects,
         }
         for reason, present in reasons.items():

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from semirobust.base.numerics import Floats, Ints
-from semirobust.shared.points import weighted_quantile
+from semirobust.base.numerics import Floats, Ints, weighted_quantile
 
 # The step of the numerical derivative in a share, in rows of its group.
 _SHARE_STEP = 1e-5

@@ -7,11 +7,11 @@ import numpy as np
 
 from semirobust.base.data.columns import factorize
 from semirobust.base.data.sample import Sample
-from semirobust.base.exceptions import SpecificationWarning
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.report import Report
 from semirobust.panel.limits import declared_ends
 from semirobust.panel.pairs import Pairs
+from semirobust.shared.ties import ties
 
 # Ignoring a heap shrinks the slopes by about its share of the rows.
 _LEAST_SHARE, _LEAST_ROWS = 0.01, 5
@@ -23,9 +23,10 @@ _MOST_LEVELS = 200
 
 
 class _Heap(NamedTuple):
-    """What was seen, the limit that declares it, and how to make that if a column."""
+    """What was seen in how many rows, its limit, and how to make that if a column."""
 
     seen: str
+    rows: int
     limit: float | str
     recipe: str = ""
 
@@ -36,7 +37,7 @@ def _heap_at_foot(values: Floats, declared: Bools) -> int:
     if count < max(_LEAST_ROWS, _LEAST_SHARE * len(values)):
         return 0
     # The other end may be a heap too.
-    nearest = np.unique(values, return_counts=True)[1][1:-1][:_NEIGHBOURS]
+    nearest = ties(values).counts[1:-1][:_NEIGHBOURS]
     return count if len(nearest) and count > _HEIGHT * nearest.max() else 0
 
 
@@ -44,11 +45,11 @@ def _moving_heaps(values: Floats, declared: Bools, periods: Ints) -> int:
     """The rows in heaps at their period's least value, if that value moves."""
     least = np.full(periods.max() + 1, np.inf)
     np.minimum.at(least, periods, values)
-    ties = np.bincount(
+    tied = np.bincount(
         periods[(values == least[periods]) & ~declared], minlength=len(least)
     )
     heaps = np.zeros(len(least), dtype=int)
-    for period in np.flatnonzero(ties >= _LEAST_ROWS):
+    for period in np.flatnonzero(tied >= _LEAST_ROWS):
         heaps[period] = _heap_at_foot(
             values[periods == period], declared[periods == period]
         )
@@ -76,51 +77,53 @@ def _find_heap(sample: Sample, declared: Bools, lower: bool) -> _Heap | None:
             column, extreme = ("low", "min") if lower else ("high", "max")
             code = f"data.groupby({name!r})[{outcome!r}].transform({extreme!r})"
             seen = f"{count} rows share the {word} value of their {name!r}"
-            return _Heap(seen, column, f", where the column {column!r} is {code}")
+            return _Heap(
+                seen, count, column, f", where the column {column!r} is {code}"
+            )
     if count := _heap_at_foot(values, declared):
-        return _Heap(f"{count} rows share its {word} value", float(y[values.argmin()]))
+        return _Heap(
+            f"{count} rows share its {word} value", count, float(y[values.argmin()])
+        )
     return None
 
 
 def check_heaps(
     report: Report, sample: Sample, options: dict[str, Any], pairs: Pairs
 ) -> None:
-    """Warn of an undeclared heap, and give the ``limit`` that declares it."""
-    # Most outcomes have too few ties for any heap, which one sort shows.
-    ties = np.count_nonzero(np.diff(np.sort(pairs.y[pairs.free])) == 0)
-    if ties < max(_LEAST_ROWS, _LEAST_SHARE * len(pairs.y)) / 2:
-        return
+    """Look for an undeclared heap, and give the ``limit`` that declares it."""
     y, outcome = sample["endog"], sample.response_names["endog"]
+
+    def record(count: int, **words: Any) -> None:
+        report.check(
+            "undeclared_limit",
+            count / len(y),
+            above=_LEAST_SHARE,
+            failed=count,
+            subject=outcome,
+            count=count,
+            **words,
+        )
+
+    # Most outcomes have too few ties for any heap, which one sort shows.
+    repeats = np.count_nonzero(np.diff(np.sort(pairs.y[pairs.free])) == 0)
+    if repeats < max(_LEAST_ROWS, _LEAST_SHARE * len(pairs.y)) / 2:
+        record(0)
+        return
     at_limits = pairs.sample_room() == 0
     if pairs.truncated:
-        for values, at_limit in zip((y, -y), at_limits, strict=True):
-            if count := _heap_at_foot(values, np.zeros_like(at_limit)):
-                _warn_truncated(report, outcome, count, bool(at_limit.any()))
+        counts = [_heap_at_foot(v, np.zeros(len(y), dtype=bool)) for v in (y, -y)]
+        for end in np.flatnonzero(counts) if any(counts) else [0]:
+            variant = "truncated" if at_limits[end].any() else "truncated_elsewhere"
+            record(counts[end], variant=variant)
         return
     ends, heaps = declared_ends(sample, options), []
     for end, declared in enumerate(at_limits):
         if heap := _find_heap(sample, declared, lower=end == 0):
             ends[end] = heap.limit
             heaps.append(heap)
-    if heaps:
-        call = ", ".join("None" if e in (np.inf, -np.inf) else repr(e) for e in ends)
-        seen = ", and ".join(heap.seen for heap in heaps)
-        recipes = "".join(heap.recipe for heap in heaps)
-        report.warn(
-            SpecificationWarning,
-            f"{outcome!r} is heaped where no limit is declared: {seen}. If it is "
-            "censored there, the coefficients are biased toward zero: set "
-            f"limit=({call}){recipes}.",
-        )
-
-
-def _warn_truncated(report: Report, outcome: str, count: int, at_limit: bool) -> None:
-    where, cure = "at the limit", "Use sample='censored', or drop those rows."
-    if not at_limit:
-        where = "at its most extreme value"
-        cure = "This model cannot allow for that in a truncated sample."
-    report.warn(
-        SpecificationWarning,
-        f"{outcome!r} is exactly {where} in {count} rows, which suggests "
-        f"censoring. {cure}",
+    record(
+        sum(heap.rows for heap in heaps),
+        ends=", ".join("None" if e in (np.inf, -np.inf) else repr(e) for e in ends),
+        seen=", and ".join(heap.seen for heap in heaps),
+        recipes="".join(heap.recipe for heap in heaps),
     )

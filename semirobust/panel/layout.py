@@ -9,11 +9,11 @@ from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import WEIGHTS, Identifiers, Sample
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import quoted
-from semirobust.panel.absorbed import check_within, find_absorbed, kept_columns
 from semirobust.panel.identification import unbounded_coefficients
 from semirobust.panel.limits import checked_outcome, row_limits
 from semirobust.panel.pairs import Pairs, count_pairs
 from semirobust.panel.periods import period_ranks
+from semirobust.shared.absorbed import check_within, find_absorbed, kept_columns
 from semirobust.shared.whitening import whitening
 
 _MOST_PERIODS = 10_000
@@ -98,8 +98,8 @@ def absorbed_columns(sample: Sample) -> dict[str, dict[str, float]]:
     """What ``drop_absorbed`` drops; see `find_absorbed`."""
     codes = _groups(sample).codes
     starts = np.append(0, np.cumsum(np.bincount(codes)))
-    within, sizes = demean(sample["exog"], np.argsort(codes, kind="stable"), starts)
-    return find_absorbed(within, sizes, sample.designs["exog"])
+    within = demean(sample["exog"], np.argsort(codes, kind="stable"), starts)
+    return find_absorbed(within.T, sample["exog"], sample.designs["exog"])
 
 
 def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pairs:
@@ -121,10 +121,11 @@ def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pai
             f"{outcome!r} never varies within a unit of {groups.name!r}, so there is "
             "nothing to explain. Check the outcome, groups= and limit=."
         )
-    within, sizes = demean(sample["exog"], order, starts)
+    columns = sample["exog"]
+    within = demean(columns, order, starts)
     if options["absorbed"]:
-        within, sizes = within[kept], sizes[kept]
-    check_within(within, sizes, names, groups.name)
+        within, columns = within[kept], columns[:, kept]
+    check_within(within.T, columns, names, [groups.name], can_drop=True)
     pairs = Pairs.standardize(
         y,
         within,

@@ -11,18 +11,12 @@ from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Labels, Numbers, Regressors, Response, Role
 from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import (
-    ConvergenceWarning,
-    HessianInversionWarning,
-    IdentificationWarning,
-)
 from semirobust.base.model import Model
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_number, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.panel import diagnostics
-from semirobust.panel.absorbed import kept_columns
 from semirobust.panel.heaps import check_heaps
 from semirobust.panel.identification import level_directions, moved_by
 from semirobust.panel.layout import absorbed_columns, build_pairs
@@ -36,6 +30,7 @@ from semirobust.panel.sandwich import (
     sandwich_parts,
 )
 from semirobust.panel.search import UnitRefit, rival_minima, search
+from semirobust.shared.absorbed import kept_columns
 
 
 def _roles(endog: Any, exog: Any, groups: Any, time: Any) -> dict[str, Role]:
@@ -148,7 +143,9 @@ class _TrimmedModel(Model, PairedEstimator):
         rng: np.random.Generator,
         *,
         maxiter: int | None = None,
+        check: bool = True,
     ) -> Estimate:
+        check_choice("check", check, (True, False))
         pairs, names, report = self._pairs, self.exog_names, Report()
         sample, options = self._sample, self._options
         diagnostics.describe_panel(report, pairs, sample, options)
@@ -162,24 +159,13 @@ class _TrimmedModel(Model, PairedEstimator):
         found = search(pairs, self._loss, start, rng, maxiter)
         point, converged, identified, slack = found[0].solution
         rivals = rival_minima(pairs, self._loss, found, rng)
-        if not (identified or (maxiter and not converged)):
-            report.warn(
-                IdentificationWarning,
-                f"The objective is level in {self._level_names(point)} at its minimum, "
-                "because every pair that bears on it is trimmed. The value shown is "
-                "arbitrary, and there are no standard errors. Remove the term, or "
-                "merge a rare category with another.",
-                explains_failure=True,
-            )
-        elif not converged:
-            report.warn(
-                ConvergenceWarning,
-                "The search did not converge. Do not rely on these estimates.",
-            )
-        elif slack is not None:
+        level = not (identified or (maxiter and not converged))
+        blamed = self._level_names(point) if level else ""
+        report.check("level_objective", failed=level, names=blamed)
+        if converged and identified and slack is not None:
             diagnostics.describe_flat(report, pairs, point, slack, names)
-        if rivals:
-            diagnostics.warn_of_rival(report, pairs, point, rivals[0], names)
+        elif converged and identified and self._loss == "absolute":
+            report.check("flat_minimum", 0.0)
         params = pairs.transform @ point
         if self._loss == "squares" and converged and identified:
             self._check_dominance(report, params)
@@ -189,7 +175,9 @@ class _TrimmedModel(Model, PairedEstimator):
             "n_groups": int((pairs.lengths > 1).sum()),
             "n_pairs": pairs.count,
             "identified": identified,
-            "rivals": [pairs.transform @ rival for rival in rivals],
+            "rivals": [pairs.transform @ rival for rival, _ in rivals],
+            "optima": [(pairs.transform @ rival, lead) for rival, lead in rivals],
+            "check": check,
         }
         objective = self._objective(params)
         return Estimate(params, objective, converged and identified, report, extras)
@@ -216,11 +204,8 @@ class _TrimmedModel(Model, PairedEstimator):
         if (influence := self._sandwich(tuple(point), width).influence) is None:
             return
         largest, names = largest_shares(influence), self.exog_names
-        dominant = find_dominant_units(self._pairs, point, largest, width)
-        for found in dominant:
-            diagnostics.warn_of_dominant_unit(report, found, params, self._units, names)
-        if not dominant:
-            diagnostics.note_dominant_unit(report, largest, self._units, names)
+        moves = find_dominant_units(self._pairs, point, largest, width)
+        diagnostics.check_dominance(report, moves, largest, params, self._units, names)
 
     def _influence(
         self, estimate: Estimate, report: Report, bandwidth: float | None = None
@@ -240,11 +225,7 @@ class _TrimmedModel(Model, PairedEstimator):
         if influence is None:
             level = level_directions(hessian)
             names = quoted(self.exog_names[j] for j in moved_by(pairs, level))
-            report.warn(
-                HessianInversionWarning,
-                f"The estimated Hessian is not positive definite in {names}, so there "
-                "are no standard errors. Use cov_type='bootstrap'.",
-            )
+            report.flag("standard_errors", variant="panel", names=names)
             return None
         diagnostics.check_support(report, pairs, scores, self.exog_names)
         return influence.copy()

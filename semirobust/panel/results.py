@@ -3,32 +3,28 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from semirobust.base.estimator import Estimator
-from semirobust.base.exceptions import (
-    IdentificationWarning,
-    InferenceWarning,
-    SpecificationWarning,
-    warn,
-)
-from semirobust.base.inference import HypothesisTest
+from semirobust.base.hypotheses import Wald
+from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.plotting import figure_and_axes
-from semirobust.base.report import Report
-from semirobust.base.results import Results
-from semirobust.base.threads import limit_threads
+from semirobust.base.report import SKIPPED, caution
 from semirobust.panel import margins
-from semirobust.panel.effects import Effect
-from semirobust.panel.moves import spread_variables
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.periods import period_ranks
-from semirobust.panel.symmetry import symmetry_moments
+from semirobust.panel.symmetry import Moments, symmetry_moments
+from semirobust.shared.effects.driver import EffectResults
+from semirobust.shared.rivals import check_rivals
 
 # The statistic cannot exceed the number of independent groups, so with fewer of them
 # than this for each moment the test has little power.
 _GROUPS_PER_MOMENT = 5
+_REJECTION_LEVEL = 0.01
+# In the part "asymmetry" of studies/panel_extensions.py, the worst coefficient's bias
+# is about five times the departure, in deviations of the errors: here a sixth of one.
+_LARGE_DEPARTURE = 0.03
 
 
 class PairedEstimator(Estimator):
@@ -43,7 +39,7 @@ class PairedEstimator(Estimator):
         raise NotImplementedError
 
 
-class PanelResults(Results):
+class PanelResults(EffectResults):
     """The results of PanelTLS or PanelTLAD.
 
     The fixed effects are not estimated. So ``predict`` and ``fittedvalues`` give the
@@ -71,7 +67,7 @@ class PanelResults(Results):
         *,
         dummy: bool = False,
         by: str = "variable",
-    ) -> margins.PanelEffects:
+    ) -> MarginalEffects:
         """Average effects on the observed, censored outcome.
 
         A derivative is that of the index in the uncensored rows, and zero in the
@@ -106,75 +102,41 @@ class PanelResults(Results):
         >>> model.fit().get_margeff().summary_frame()["dy/dx"].round(1).to_dict()
         {'x1': 0.5, 'x2': -0.2}
         """
-        check_choice("at", at, ("overall",))
         check_choice("method", method, ("dydx",))
-        check_choice("dummy", dummy, (True, False))
         check_choice("by", by, ("variable", "column"))
-        model, pairs = self.model, self.model._pairs
-        if pairs.truncated:
-            raise ValueError(
-                "A truncated sample does not show how many rows were cut off, so the "
-                "effect on the observed outcome is not identified. The coefficients "
-                "are the effects on the latent outcome."
-            )
-        report, design = self._new_report(), model._sample.designs["exog"]
-        # A term that reads other rows, as a lag does, has no value at a moved point.
-        by_variable = by == "variable" and design.rowwise
-        if not by_variable and (spread := spread_variables(design)):
-            report.warn(
-                SpecificationWarning,
-                f"{quoted(spread)} enters several terms, so no single row here is its "
-                "effect. Add up the rows, each times its column's derivative.",
-            )
-        with limit_threads(None):
-            effects = margins.find_effects(
-                model._sample,
-                pairs,
-                self.params,
-                model._options["absorbed"],
-                report,
-                dummy=dummy,
-                by_variable=by_variable,
-            )
-            matrix = self._effects_covariance(list(effects.values()))
-        report.note("Each effect is on the observed outcome, averaged over the rows.")
-        margins.describe_extrapolation(report, effects, np.sqrt(np.diag(matrix)))
-        title = "Average Marginal Effects"
-        return margins.PanelEffects(
-            effects, matrix, title=title, report=report, df=self._df
-        )
+        target = margins.PanelTarget(self, self.model._pairs, by == "variable")
+        return self._margeff(target, at, dummy)
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         if absorbed := self.model._options["absorbed"]:
-            warn(
-                IdentificationWarning,
-                f"The index leaves out {quoted(absorbed)}, which the fixed effects "
-                "absorb, so its slopes in those variables are not their effects. "
-                "get_margeff gives the effects that are identified.",
-            )
+            caution("absorbed_index", names=quoted(absorbed))
 
-    def _new_report(self) -> Report:
-        """A derived statistic's report, which repeats the fit's warnings."""
-        report = Report(
-            warnings=self._estimate.report.warnings + self._covariance.report.warnings
-        )
-        report.fact("Dep. Variable", self.model.endog_names)
-        return report
+    def _symmetry(self) -> tuple[Moments, Wald]:
+        """The moments of the specification test, and that test."""
+        model, pairs, periods = self.model, self.model._pairs, None
+        if (time := model._sample.rows.labels.get("time")) is not None:
+            ranks = period_ranks(time)  # any order gives a valid test
+            periods = (time.codes if ranks is None else ranks)[pairs.order]
+        moments = symmetry_moments(pairs, model._standard(self.params), periods)
+        cov = self._covariance.of_influence(moments.values)
+        # The moments are bounded alike, so one that is far smaller is only rounding.
+        unit = np.sqrt(np.abs(cov).max())
+        return moments, self._wald(moments.values.sum(axis=0), cov, unit)
 
-    def _effects_covariance(self, effects: list[Effect]) -> Floats:
-        model, cov = self.model, self._covariance
-        gradients = np.array([effect.gradient for effect in effects])
-        of_rows = np.column_stack([effect.influence for effect in effects])
-        if np.isnan(cov.matrix).all():
-            return np.full((len(effects),) * 2, np.nan)
-        if cov.draws is not None:
-            drawn = margins.effect_draws(
-                model._pairs, cov.draws, self.params, gradients, of_rows
-            )
-            return cov.of_draws(drawn)
-        of_params = model._influence(self._estimate, Report(), **cov.model_options)
-        assert of_params is not None
-        return cov.of_influence(of_params @ gradients.T + of_rows)
+    def _review(self, influence: Floats | None) -> None:
+        check_rivals(self, influence, "panel")
+        report = self._covariance.report
+        if not self._estimate.extras.get("check", True):
+            report.skip("symmetry", SKIPPED)
+            report.skip("asymmetry", SKIPPED)
+        elif self.converged:
+            moments, test = self._symmetry()
+            if test.df and not test.starved:
+                report.fact("Specification p-value", f"{test.pvalue:.3f}")
+                rejected = report.check("symmetry", test.pvalue, below=_REJECTION_LEVEL)
+                size = moments.departure(self.model._pairs)
+                failed = rejected and size > _LARGE_DEPARTURE
+                report.check("asymmetry", size, above=_LARGE_DEPARTURE, failed=failed)
 
     def test_specification(self) -> HypothesisTest:
         """Test the symmetry of the trimmed residuals, which the model implies.
@@ -202,44 +164,28 @@ class PanelResults(Results):
             raise ValueError(
                 "The fit did not converge, so it has no residuals to test."
             )
-        model, pairs, report = self.model, self.model._pairs, self._new_report()
-        periods = None
-        if (time := model._sample.rows.labels.get("time")) is None:
-            report.note(
-                "Periods are not compared. Give the model time= to detect errors whose "
-                "variance changes by period."
+        model, clusters = self.model, self._covariance.n_independent
+        with self._derived() as report:
+            moments, test = self._symmetry()
+            if not test.df:
+                raise ValueError(
+                    "Every pair is fitted exactly, so there is nothing to test."
+                )
+            report.fact("Dep. Variable", model.endog_names)
+            report.fact("Pairs", moments.n_pairs)
+            if "time" not in model._sample.rows.labels:
+                report.note(
+                    "Periods are not compared. Give the model time= to detect errors "
+                    "whose variance changes by period."
+                )
+            groups = min(clusters or np.inf, model._pairs.informative.sum())
+            enough = _GROUPS_PER_MOMENT * test.df
+            report.check("weak_test", groups, below=enough, df=test.df)
+            return test.as_test(
+                "Symmetry of the Trimmed Residuals",
+                "the model holds, with errors that are exchangeable within a unit.",
+                report,
             )
-        else:
-            ranks = period_ranks(time)  # any order gives a valid test
-            periods = (time.codes if ranks is None else ranks)[pairs.order]
-        with limit_threads(None):
-            moments = symmetry_moments(pairs, model._standard(self.params), periods)
-            variances, axes = np.linalg.eigh(
-                self._covariance.of_influence(moments.values)
-            )
-        used = variances > 1e-10 * variances[-1]
-        if not (df := int(used.sum())):
-            raise ValueError(
-                "Every pair is fitted exactly, so there is nothing to test."
-            )
-        totals = moments.values.sum(axis=0) @ axes[:, used]
-        statistic = float(totals @ (totals / variances[used]))
-        report.fact("Pairs", moments.n_pairs)
-        groups = min(self._covariance.n_independent or np.inf, pairs.informative.sum())
-        if groups < _GROUPS_PER_MOMENT * df:
-            report.warn(
-                InferenceWarning,
-                f"With {groups} independent groups for {df} moments the test can "
-                "hardly reject. A large p-value is no support for the model.",
-            )
-        return HypothesisTest(
-            title="Symmetry of the Trimmed Residuals",
-            null="the model holds, with errors that are exchangeable within a unit.",
-            statistic=statistic,
-            pvalue=float(stats.chi2.sf(statistic, df)),
-            distribution=f"chi2({df})",
-            _report=report,
-        )
 
     def plot_trimmed_residuals(self, ax: Any = None, *, bins: int | None = None) -> Any:
         """Plot the symmetry that the estimator rests on.

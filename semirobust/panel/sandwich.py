@@ -11,9 +11,6 @@ from semirobust.panel.squares import minimize_squares
 
 # The fit is repeated without a unit that gives this share of a variance, for so many.
 _SUSPECT_SHARE, _MOST_SUSPECTS = 0.25, 3
-# A unit dominates if it moves a coefficient by this many of the standard errors that
-# the other units give: that is, out of their 99.7% interval.
-_DOMINANT_SHIFT = 3.0
 
 
 class Sandwich(NamedTuple):
@@ -76,7 +73,7 @@ def largest_shares(influence: Floats) -> Shares:
 def find_dominant_units(
     pairs: Pairs, point: Floats, largest: Shares, bandwidth: float
 ) -> list[DominantUnit]:
-    """The units whose removal moves the least squares estimate far, farthest first."""
+    """How far removing each suspect unit moves least squares, farthest first."""
     units, shares = largest.units, largest.shares
     suspects = [units[j] for j in np.argsort(-shares) if shares[j] > _SUSPECT_SHARE]
     found = []
@@ -94,6 +91,5 @@ def find_dominant_units(
             usable, errors, np.inf
         )
         j = int(shifts.argmax())
-        if shifts[j] > _DOMINANT_SHIFT:
-            found.append(DominantUnit(unit, j, float(params[j]), float(shifts[j])))
+        found.append(DominantUnit(unit, j, float(params[j]), float(shifts[j])))
     return sorted(found, key=lambda one: -one.shift)

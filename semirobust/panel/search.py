@@ -8,6 +8,7 @@ from semirobust.base.numerics import Floats, Ints
 from semirobust.panel.absolute import AbsoluteRefit, minimize_absolute, solve_absolute
 from semirobust.panel.pairs import Loss, Pairs
 from semirobust.panel.squares import Solution, minimize_squares
+from semirobust.shared.rivals import Optimum
 
 # Truncation and censoring shrink the within estimator, so the starts are multiples of
 # it, the likeliest first.
@@ -94,15 +95,15 @@ def search(
 
 def rival_minima(
     pairs: Pairs, loss: Loss, found: list[LocalMinimum], rng: np.random.Generator
-) -> list[Floats]:
-    """Up to three distant minima that another sample could well have preferred.
+) -> list[Optimum]:
+    """Up to three distant minima that a bootstrap draw might prefer, with their leads.
 
-    A rival's loss exceeds the least by under two standard deviations of the
+    Their loss exceeds the least by under two standard deviations of the
     difference, which random signs on the units measure.
     """
     best = found[0].solution.params
     distant = (_DISTANT + 2 * np.sqrt(len(best))) * pairs.resolution(best)
-    kept = [best]
+    kept, leads = [best], []
     for value, (params, *_) in found[1:]:
         nearest = min(np.linalg.norm(params - other) for other in kept)
         if len(kept) > _MOST_RIVALS or nearest < distant:
@@ -113,9 +114,11 @@ def rival_minima(
             noise.append(
                 pairs.value(loss, params, signed) - pairs.value(loss, best, signed)
             )
-        if value - found[0].value < 2 * np.sqrt(np.mean(np.square(noise))):
+        gap, deviation = value - found[0].value, np.sqrt(np.mean(np.square(noise)))
+        if gap < 2 * deviation:
             kept.append(params)
-    return kept[1:]
+            leads.append(float(gap / deviation))
+    return list(zip(kept[1:], leads, strict=True))
 
 
 class UnitRefit:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semirobust.base.hypotheses import wald
 from semirobust.base.numerics import Floats, Ints, sum_by
-from semirobust.panel.pairs import Pairs, sample_pairs, typical_size
+from semirobust.panel.pairs import ON_KINK, Pairs, sample_pairs, typical_size
 
 # A larger panel is represented by a fixed random sample of this many pairs.
 MOST_PAIRS = 400_000
@@ -19,7 +20,7 @@ MOST_PAIRS = 400_000
 _PERIOD_SHAPES = 3
 # A censored pair's moments are continuous in d: a narrow difference is their slope.
 _CENSORED_STEP = 1e-5
-_BLOCK_PAIRS = 20_000
+_BLOCK_PAIRS = 4096  # few enough to stay in cache
 
 
 class Moments(NamedTuple):
@@ -27,14 +28,28 @@ class Moments(NamedTuple):
 
     values: Floats
     n_pairs: int
+    trimmed: float  # the share of the informative pairs that trimming changes
+
+    def departure(self, pairs: Pairs) -> float:
+        """The size of the asymmetry, which does not grow with the sample.
+
+        It is the length of the moments' means, in deviations of one unit's moments and
+        less what chance gives. Asymmetry biases the estimate only through the pairs
+        that are trimmed, so that length counts by their share.
+        """
+        products = self.values.T @ self.values
+        found = wald(self.values.sum(axis=0), products, unit=np.sqrt(products.max()))
+        weights = pairs.unit_weights[pairs.informative]
+        units = weights.sum() ** 2 / (weights @ weights)
+        return self.trimmed * float(np.sqrt(max(found.chi2 - found.df, 0) / units))
 
 
 def _period_shapes(periods: Ints) -> Floats:
-    """Polynomials in each row's period."""
+    """Polynomials (lines) in each row's period."""
     last = int(periods.max())
     degree = min(last, _PERIOD_SHAPES)
-    shapes = np.polynomial.legendre.legvander(2 * periods / last - 1, degree)
-    return shapes[:, 1:].astype(float)
+    shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, last + 1), degree)
+    return shapes.T[1:].astype(float).take(periods, axis=1)
 
 
 def symmetry_moments(pairs: Pairs, params: Floats, periods: Ints | None) -> Moments:
@@ -58,35 +73,38 @@ def symmetry_moments(pairs: Pairs, params: Floats, periods: Ints | None) -> Mome
     centre = np.median(levels) if len(levels) else 0.0
     level_scale = typical_size(levels - centre, 1.0)
 
-    def odd_functions(at: Floats) -> Floats:
-        trimmed = pairs.trim(first, second, at)
-        bounded = np.tanh(trimmed.residual / scale)
-        level = np.tanh((trimmed.level - mean_index - centre) / level_scale)
-        return weights * np.stack([bounded, bounded**3, bounded * level])
-
     step = pairs.bandwidth(params) if pairs.truncated else _CENSORED_STEP
-    values = odd_functions(d)
-    slopes = (odd_functions(d + step) - odd_functions(d - step)) / (2 * step)
-    contrasts = np.tanh(d / typical_size(d, 1.0))[:, None]
+    contrasts = np.tanh(d / typical_size(d, 1.0))[None]
     if periods is not None:
         shapes = _period_shapes(periods)
-        contrasts = np.hstack([contrasts, shapes[first] - shapes[second]])
+        changes = shapes.take(first, axis=1) - shapes.take(second, axis=1)
+        contrasts = np.vstack([contrasts, changes])
 
-    def tested(functions: Floats) -> Floats:
-        return np.hstack([one[:, None] * contrasts for one in functions[1:]])
-
-    k, n_units = len(params), len(pairs.lengths)
-    tested_slopes = tested(slopes)
-    of_tested, of_scores = np.zeros((k, tested_slopes.shape[1])), np.zeros((k, k))
-    for start in range(0, len(first), _BLOCK_PAIRS):
+    k, count = len(params), 2 * len(contrasts)
+    scores, tested = np.empty(len(d)), np.empty((count, len(d)))
+    of_tested, of_scores = np.zeros((k, count)), np.zeros((k, k))
+    for start in range(0, len(d), _BLOCK_PAIRS):
         block = slice(start, start + _BLOCK_PAIRS)
-        change = pairs.x[:, first[block]] - pairs.x[:, second[block]]
-        of_tested += change @ tested_slopes[block]
-        of_scores += (change * slopes[0, block]) @ change.T
-    rows = len(pairs.y)
-    by_row = np.bincount(first, values[0], rows) - np.bincount(second, values[0], rows)
+        rows = first[block], second[block]
+        # Each function has three lines: at d, and a step to either side.
+        trimmed = pairs.trim(*rows, d[block] + [[0], [step], [-step]])
+        bounded = np.tanh(trimmed.residual / scale)
+        level = np.tanh((trimmed.level - mean_index[block] - centre) / level_scale)
+        plain = weights[block] * bounded
+        odd = np.stack([plain, plain * bounded * bounded, plain * level])
+        values, slopes = odd[:, 0], (odd[:, 1] - odd[:, 2]) / (2 * step)
+        scores[block] = values[0]
+        tested[:, block] = (values[1:, None] * contrasts[:, block]).reshape(count, -1)
+        change = pairs.x.take(rows[0], axis=1) - pairs.x.take(rows[1], axis=1)
+        of_tested += (
+            change @ (slopes[1:, None] * contrasts[:, block]).reshape(count, -1).T
+        )
+        of_scores += (change * slopes[0]) @ change.T
+    nobs = len(pairs.y)
+    by_row = np.bincount(first, scores, nobs) - np.bincount(second, scores, nobs)
     regression = np.linalg.lstsq(of_scores, of_tested, rcond=None)[0]
-    moments = sum_by(unit, tested(values), n_units)
-    return Moments(
-        moments - pairs.sum_by_unit(by_row.astype(float)) @ regression, len(first)
-    )
+    moments = sum_by(unit, tested.T, len(pairs.lengths))
+    moments -= pairs.sum_by_unit(by_row.astype(float)) @ regression
+    changed = np.abs(fitted.residual - (pairs.y[first] - pairs.y[second] - d)) > ON_KINK
+    counted = weights * (pairs.free[first] | pairs.free[second])
+    return Moments(moments, len(first), float(counted @ changed / (counted.sum() or 1)))

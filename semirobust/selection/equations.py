@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from semirobust.base.data.checks import check_design, check_rows, outside_span
 from semirobust.base.data.design import Design
 from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
 from semirobust.base.data.sample import Sample
-from semirobust.base.exceptions import IdentificationWarning
-from semirobust.base.numerics import Bools, Floats, is_positive_definite
+from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.selection.separation import PerfectPredictionError, separating_columns
@@ -175,21 +173,10 @@ def perfect_prediction_along(sample: Sample, role: str, slopes: Floats) -> Excep
     return perfect_prediction(sample, role, chosen)
 
 
-def warn_if_weakly_excluded(
-    report: Report, names: list[str], coefficients: Floats, covariance: Floats
-) -> None:
-    """Warn unless the excluded regressors are jointly significant at 5%."""
-    if not is_positive_definite(covariance):
-        return
-    scale = np.sqrt(np.diag(covariance))
-    z = coefficients / scale
-    statistic = z @ np.linalg.solve(covariance / np.outer(scale, scale), z)
-    if (pvalue := special.chdtrc(len(z), statistic)) > 0.05:
-        report.warn(
-            IdentificationWarning,
-            f"The excluded regressors ({quoted(names)}) hardly affect selection "
-            f"(p = {pvalue:.2f}), so the outcome equation is weakly identified.",
-        )
+def excluded_columns(sample: Sample) -> Bools:
+    """The regressors of selection that the outcome's do not span, where it is seen."""
+    seen = sample["selection"] == 1
+    return outside_span(*(sample[role].compress(seen, axis=0) for role in PREFIXES))
 
 
 def describe_shares(sample: Sample, report: Report) -> None:

@@ -1,7 +1,5 @@
 """The probit, on whitened regressors."""
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
@@ -22,6 +20,20 @@ def probit_terms(index: Floats) -> tuple[Floats, Floats, Floats]:
     return value, mills, -mills * (mills + index)
 
 
+def probit_sums(
+    design: Floats, sign: Floats, weight: Floats, params: Floats
+) -> tuple[float, Floats, Floats]:
+    """The log-likelihood of labels of ±1, its gradient, and minus its Hessian."""
+
+    def terms(rows: slice) -> tuple[float, Floats, Floats]:
+        x, q, w = design[rows], sign[rows], weight[rows]
+        value, slope, curve = probit_terms(q * (x @ params))
+        scaled = x.T * np.sqrt(np.maximum(-w * curve, 0))
+        return float(w @ value), (w * q * slope) @ x, scaled @ scaled.T
+
+    return sum_over_blocks(terms, len(sign))
+
+
 def probit(
     label: Bools,
     design: Floats,
@@ -32,17 +44,12 @@ def probit(
     """Minimise minus the weighted log-likelihood, plus ridge × |params|² / 2."""
     sign = 2.0 * label - 1
 
-    def terms(params: Floats, rows: slice) -> tuple[float, Floats, Floats]:
-        x, q, w = design[rows], sign[rows], weight[rows]
-        value, slope, curve = probit_terms(q * (x @ params))
-        return float(w @ value), (w * q * slope) @ x, (x.T * (w * curve)) @ x
-
     def derivatives(params: Floats) -> tuple[float, Floats, Floats]:
-        value, score, hessian = sum_over_blocks(partial(terms, params), len(sign))
+        value, score, curvature = probit_sums(design, sign, weight, params)
         return (
             float(ridge * (params @ params) / 2 - value),
             ridge * params - score,
-            ridge * np.eye(len(params)) - hessian,
+            ridge * np.eye(len(params)) + curvature,
         )
 
     # The first Newton step from zero needs no special functions.

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data.checks import outside_span
-from semirobust.base.numerics import Floats, Ints, is_positive_definite
+from semirobust.base.hypotheses import wald
+from semirobust.base.numerics import Floats, Ints
 from semirobust.shared.whitening import whitening
 
-# Staiger and Stock's rule of thumb for a first-stage F.
-STRONG_F = 10.0
 # A canonical correlation of regressors and instruments below this is rounding error.
 _NO_CORRELATION = 1e-10
 # Columns that agree in this many leading rows are then compared in full.
@@ -162,7 +161,7 @@ def first_stage(
     Both matrices are residuals on the controls, as ``Projection.residuals`` gives.
     "F" is the Wald statistic over the number of instruments, with the covariance from
     ``rule``, or with none the classical one on ``df_resid`` degrees of freedom. It is
-    NaN where there are too few clusters for so many instruments.
+    NaN where that covariance cannot measure every instrument, as with too few clusters.
 
     With several regressors, each F may be large while the instruments cannot tell
     them apart. "conditional F" (Sanderson and Windmeijer's) is then that of the part
@@ -170,7 +169,7 @@ def first_stage(
     """
     projection, count = Projection(excluded, weights), excluded.shape[1]
 
-    def wald(values: Floats) -> float:
+    def strength(values: Floats) -> float:
         slopes, errors = projection.coordinates(values), projection.residuals(values)
         unexplained = errors @ projection.weighted(errors)
         if unexplained <= 1e-24 * (slopes @ slopes):
@@ -178,16 +177,18 @@ def first_stage(
         if rule is None:
             return float(slopes @ slopes / (unexplained / df_resid))
         matrix = rule(projection.basis * projection.weighted(errors)[:, None])
-        if not is_positive_definite(matrix):
-            return np.nan
-        return float(slopes @ np.linalg.solve(matrix, slopes))
+        # The classical error shows a variance of zero for what it is.
+        found = wald(slopes, matrix, unit=float(unexplained / len(values)) ** 0.5)
+        return found.chi2 if found.df == count else np.nan
 
     explained = projection.coordinates(endogenous)
     total = np.einsum("ij,ij->j", endogenous, projection.weighted(endogenous))
     table = pd.DataFrame(
         {"partial R2": (explained**2).sum(axis=0) / total}, list(names)
     )
-    table["F"] = [wald(column) / count if count else np.nan for column in endogenous.T]
+    table["F"] = [
+        strength(column) / count if count else np.nan for column in endogenous.T
+    ]
     if len(names) > 1:
         spare, conditional = count - len(names) + 1, np.full(len(names), np.nan)
         units = explained / np.sqrt(total)
@@ -195,6 +196,6 @@ def first_stage(
             others = np.arange(len(names)) != j
             mix = np.ones(len(names))
             mix[others] = -np.linalg.lstsq(units[:, others], units[:, j], rcond=None)[0]
-            conditional[j] = wald(endogenous @ (mix / np.sqrt(total))) / spare
+            conditional[j] = strength(endogenous @ (mix / np.sqrt(total))) / spare
         table["conditional F"] = conditional
     return table

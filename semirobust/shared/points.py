@@ -8,8 +8,8 @@ import pandas as pd
 
 from semirobust.base.data.columns import factorize, is_numeric
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Floats
-from semirobust.base.options import check_choice, quoted, suggestion
+from semirobust.base.numerics import Floats, weighted_median, weighted_quantile
+from semirobust.base.options import quoted, suggestion
 from semirobust.base.report import Report
 
 # Half the width of a central difference, in interquartile ranges: one that stands for
@@ -48,18 +48,10 @@ def shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
-    """The least value that has ``share`` of the weight at or below it."""
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    # The slack keeps rounding from deciding an exact tie.
-    return float(values[order[below.searchsorted((share - 1e-12) * below[-1])]])
-
-
 class Variables:
     """The variables behind some equations, before any formula transform.
 
-    A point is a row of the designs of ``roles``, side by side; `split` parts them.
+    A point is a row of the designs of ``roles``, side by side.
 
     Attributes
     ----------
@@ -111,10 +103,7 @@ class Variables:
     def _typical(self, name: str) -> Any:
         levels = self.levels[name]
         if levels is None:
-            values = self._numbers(name)
-            low = weighted_quantile(values, self.weights, 0.5)
-            high = -weighted_quantile(-values, self.weights, 0.5)
-            return (low + high) / 2
+            return weighted_median(self._numbers(name), self.weights)
         codes, found = factorize(self.frame[name])
         mass = np.bincount(codes, self.weights).round(6)  # so that a tie stays one
         totals = dict(zip(found, mass, strict=True))
@@ -158,12 +147,6 @@ class Variables:
         points = [self.typical | change for change in changes]
         return self._evaluate(pd.DataFrame(points))
 
-    def split(self, points: Floats) -> dict[str, Floats]:
-        """Each role's columns of some points."""
-        ends = np.cumsum([len(design.names) for design in self._designs.values()])
-        parts = np.split(points, ends[:-1], axis=1)
-        return dict(zip(self._designs, parts, strict=True))
-
     def _evaluate(self, frame: pd.DataFrame) -> Floats:
         matrix = np.hstack(
             [design.evaluate(frame) for design in self._designs.values()]
@@ -201,8 +184,6 @@ class Variables:
         it is the derivative in the category's dummy, as is statsmodels' default.
         """
         ways = {"median": self.at_median, "mean": self.at_mean, "overall": self.overall}
-        check_choice("at", at, ways)
-        check_choice("dummy", dummy, (True, False))
         return ways[at](dummy)
 
     def at_median(self, dummy: bool = True) -> Iterator[Contrast]:

@@ -162,12 +162,12 @@ def test_an_unrelated_warning_silences_no_other(data):
 
         def _estimate(self, start, rng):
             estimate = super()._estimate(start, rng)
-            estimate.report.warn(SpecificationWarning, "Something else.")
+            estimate.report.flag("other_rows", subject="x")
             estimate.converged = self.converges
             return estimate
 
         def _model_covariance(self, estimate, report):
-            report.warn(SpecificationWarning, "And another thing.")
+            report.flag("other_rows", subject="z")
 
     model = Doubtful.from_formula("y ~ x", data)
     with pytest.warns(SpecificationWarning), pytest.warns(HessianInversionWarning):

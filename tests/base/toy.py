@@ -12,7 +12,7 @@ from semirobust.base.data.roles import Regressors, Response
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
 from semirobust.base.report import Report
-from semirobust.base.results import Results
+from semirobust.shared.effects.driver import EffectResults
 
 
 def least_squares(y, x, weights, counts=1):
@@ -21,7 +21,7 @@ def least_squares(y, x, weights, counts=1):
     return params if rank == x.shape[1] else None
 
 
-class ToyResults(Results):
+class ToyResults(EffectResults):
     @property
     def resid(self):
         return self._row_values("resid")

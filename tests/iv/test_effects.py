@@ -40,8 +40,8 @@ def test_effects_through_an_index_link():
     fit = MDep.from_formula(FORMULA, data, index_link="log").fit()
     curve = np.exp(fit.model.exog @ fit.params.to_numpy())
     assert_allclose(fit.get_margeff().margeff, curve.mean() * fit.params[1:], 1e-3)
-    with pytest.raises(ValueError, match="statistic='median'"):
-        fit.get_margeff("median")
+    with pytest.raises(ValueError, match="at must be"):
+        fit.get_margeff("zero")
     with pytest.raises(ValueError, match="get_margeff"):
         fit.compare()
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 from semirobust.base.exceptions import InferenceWarning
 from semirobust.outliers import LTS, RobustifiedLS
-from semirobust.outliers.extended import Arrays
+from semirobust.outliers.arrays import Arrays
 from semirobust.outliers.influence import Influence
 from semirobust.outliers.procedure import Procedure
 from semirobust.outliers.regression import Regression

@@ -1,6 +1,7 @@
 """Absorbed effects, instruments and sampling weights."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import semirobust as sr
 import semirobust.formula.api as srf
 from semirobust.base.exceptions import IdentificationWarning
 from semirobust.outliers import effects, marked_edf
-from semirobust.outliers.extended import Arrays, Instruments
+from semirobust.outliers.arrays import Arrays
+from semirobust.outliers.extended import Instruments
 from semirobust.outliers.influence import Influence
 from semirobust.outliers.procedure import Procedure
 from semirobust.shared.absorb import Absorber
@@ -287,9 +290,13 @@ def test_instruments_that_work_only_through_outliers_warn():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ d + fixed | unit", {}, "'fixed' is constant once 'unit' is absorbed"),
-        ("y ~ d + I(d + fixed) | unit", {}, "collinear with 'd' once"),
-        ("y ~ [d ~ fixed] | unit", {}, "'fixed' is constant"),
+        (
+            "y ~ d + fixed | unit",
+            {},
+            "'fixed' does not vary within the levels of 'unit'",
+        ),
+        ("y ~ d + I(d + fixed) | unit", {}, "collinear with 'd' within"),
+        ("y ~ [d ~ fixed] | unit", {}, "'fixed' does not vary"),
         ("y ~ [d + w ~ z]", {}, "need at least 2 excluded"),
         ("y ~ d", {"absorb": []}, "names no factor"),
         ("y ~ d | row", {}, "Too few rows"),
@@ -331,3 +338,72 @@ def test_arrays_and_formulas_agree():
         data.y, data[["w", "d"]], data[["z", "v", "w"]], absorb=data.unit
     )
     pd.testing.assert_series_equal(model.fit(**QUICK).params, expected.params)
+
+
+EXTENSIONS = {
+    "weights": ("y ~ x1 + x2", {"weights": "w"}),
+    "instruments": ("y ~ x2 + [x1 ~ z]", {}),
+    "effects": ("y ~ x1 + x2 | g", {}),
+}
+
+
+def from_lts(extension, nobs=400, **options):
+    formula, own = EXTENSIONS[extension]
+    rows = np.arange(nobs)
+    data = sr.simulate.iv(nobs=nobs, rng=0).assign(w=1 + rows % 3, g=rows % 4)
+    return srf.robustified_ls(formula, data, initial="lts", gauge=0.1, **own, **options)
+
+
+def quietly(model, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(cov_type="sandwich", **options)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_an_lts_start_iterates_unless_steps_are_given(extension):
+    default, fixed, one = (
+        quietly(from_lts(extension, **o)) for o in ({}, {"steps": None}, {"steps": 1})
+    )
+    assert_allclose(default.params, fixed.params, 0, 0)
+    assert fixed._fit().n_steps > one._fit().n_steps == 1
+    assert (one.outliers != fixed.outliers).any()
+    loaded = pickle.loads(pickle.dumps(one))
+    assert_allclose(quietly(loaded.model).bse, one.bse)
+    assert_allclose(loaded.get_robustcov_results("sandwich").bse, one.bse)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_an_lts_start_honours_small_sample(extension):
+    on, off = (
+        quietly(from_lts(extension, 40, small_sample=flag))._fit().stages[0].kept.sum()
+        for flag in (True, False)
+    )
+    assert off < on
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_an_lts_search_gets_its_options_and_reports_its_end(extension, monkeypatch):
+    model, calls = from_lts(extension, steps=1), []
+
+    def search(regression, h, n_starts, rng, start, maxiter):
+        calls.append((n_starts, maxiter, regression.params(start)))
+        return start, False
+
+    params = quietly(model).params
+    monkeypatch.setattr("semirobust.outliers.procedure.trimmed_search", search)
+    options = {"start_params": params, "n_starts": 7, "maxiter": 3, "check": False}
+    assert not quietly(model, **options).converged
+    problem = model._problem
+    moves = problem.coef(params.to_numpy()) - problem.untrimmed.coef
+    assert calls[0][:2] == (7, 3)
+    assert_allclose(calls[0][2][: len(moves)], moves, atol=1e-10)
+
+
+def test_equal_weights_keep_the_papers_steps_and_tests():
+    data = sr.simulate.outliers(500, contamination=0.05, rng=0)
+    plain, even = (
+        srf.robustified_ls("y ~ x", data, initial="lts", weights=w).fit(cov_type="HC0")
+        for w in (None, np.full(500, 3.0))
+    )
+    assert even._fit().n_steps == 1
+    assert even.test_normality().statistic == plain.test_normality().statistic

@@ -43,7 +43,7 @@ def starts_of(unit):
 def standardized(y, x, unit, *, truncated=False, adjacent=False, limits=(0.0, np.inf)):
     starts = starts_of(unit)
     options = {"limits": Limits(*limits), "adjacent": adjacent}
-    within = demean(np.ascontiguousarray(x), np.arange(len(y)), starts)[0]
+    within = demean(np.ascontiguousarray(x), np.arange(len(y)), starts)
     white = whitening(within.T)
     return Pairs.standardize(
         y, within, white, unit, starts, truncated=truncated, **options

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from semirobust import simulate
 from semirobust.base.exceptions import (
     BootstrapWarning,
+    ConvergenceWarning,
     IdentificationWarning,
     InferenceWarning,
     SpecificationWarning,
@@ -34,8 +35,8 @@ def with_units(data, outcomes):
         ("y = y - 1", {}, "'y' is below the limit 0"),
         ("y = y", {"side": "right"}, "'y' is above the limit 0"),
         ("y = unit", {}, "'y' never varies within a unit"),
-        ("x2 = unit * 0.1", {}, "'x2' never varies within a unit of 'unit'"),
-        ("x2 = 3 * x1 + unit", {}, "'x2' is collinear with 'x1' within units"),
+        ("x2 = unit * 0.1", {}, "'x2' does not vary within the levels of 'unit'"),
+        ("x2 = 3 * x1 + unit", {}, "'x2' is collinear with 'x1' within the levels"),
         ("unit = unit * 3 + period", {}, "no pair"),
         ("period = period % 2", {"time": "period"}, "more than one row for 'period'"),
         ("y = y", {"pairs": "adjacent"}, "needs time="),
@@ -117,7 +118,8 @@ def test_a_level_objective_has_no_standard_errors():
         results = fit(PanelTLS, data, WITH_DUMMY)
     assert not results.converged
     assert results.bse.isna().all()
-    assert np.isnan(results.get_margeff().margeff_se).all()
+    with pytest.warns(ConvergenceWarning, match="fit behind"):
+        assert np.isnan(results.get_margeff().margeff_se).all()
 
 
 @pytest.mark.parametrize("outcomes", [[(1, 2)], [(1, 2), (1, 3), (2, 1)]])

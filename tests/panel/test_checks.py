@@ -1,5 +1,7 @@
 """The test of the model, and effects through variables and discrete changes."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from semirobust.base.exceptions import (
     InferenceWarning,
     SpecificationWarning,
 )
-from semirobust.panel import PanelTLS
+from semirobust.panel import PanelTLAD, PanelTLS
 from semirobust.panel.effects import Position, average_change
 from tests.panel.designs import between, fit
 
@@ -23,11 +25,12 @@ def test_the_pvalues_are_uniform_under_the_model():
         data = between(300, 3, rng=seed)
         arrays = data.y.values, data[["x1", "x2"]].values, data.unit.values
         model = PanelTLS(*arrays, time=data.period.values, limit=(-1.1, 1.3))
-        pvalues.append(model.fit().test_specification().pvalue)
+        pvalues.append(model.fit(check=False).test_specification().pvalue)
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
 @pytest.mark.parametrize("sample", ["censored", "truncated"])
+@pytest.mark.filterwarnings("ignore:The departure from symmetry")
 def test_a_variance_that_changes_by_period_is_rejected(estimator, sample):
     data = simulate.panel(1500, 3, censored=0.0, rng=0)
     latent = data.y - data.y.quantile(0.3)
@@ -131,3 +134,24 @@ def test_a_discrete_changes_gradient_and_influence_are_its_derivatives():
     assert_allclose(
         effect(weights=1 + tilt).value - at.value, tilt @ at.influence, 1e-2
     )
+
+
+@pytest.mark.parametrize("model", [PanelTLS, PanelTLAD])
+@pytest.mark.parametrize(
+    ("spread", "statuses"),
+    [(1.0, ["pass", "pass"]), (1.15, ["note", "pass"]), (2.0, ["note", "warn"])],
+)
+def test_a_fit_runs_its_specification_test(model, spread, statuses):
+    rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(60_000), 3)
+    x, error, effect = rng.normal(size=(3, len(unit)))
+    y = x + effect[unit] + error * np.where(period == 2, spread, 1)
+    x = np.column_stack([x, period == 1, period == 2])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        results = model(y.clip(0), x, unit, time=period).fit(cov_type="sandwich")
+    table = results.diagnostics.set_index("check")
+    assert table.status[["symmetry", "asymmetry"]].tolist() == statuses
+    assert [w.category for w in caught] == [SpecificationWarning] * (spread == 2)
+    assert table.statistic["symmetry"] == results.test_specification().pvalue
+    # The last period's effect is 0. The warning is for a bias that matters.
+    assert (results.params[2] > 1 / 6) == (spread == 2)
+    assert "Specification p-value" in str(results.summary())

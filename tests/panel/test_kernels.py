@@ -136,7 +136,7 @@ def test_demean_sorts_and_is_exact_for_constants():
     x = np.column_stack([x, 1e9 + 0.1 * unit])
     means = np.array([x[unit == u].mean(axis=0) for u in unit])
     shuffle = rng.permutation(len(x))
-    within, _ = demean(x[shuffle], np.argsort(shuffle), starts_of(unit))
+    within = demean(x[shuffle], np.argsort(shuffle), starts_of(unit))
     assert_allclose(within[:2], (x - means).T[:2], atol=1e-14)
     assert not within[2].any()
 

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
+import semirobust as sr
 from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
 from semirobust.selection import ContinuousSelection, Heckman, KleinSpady
+from tests.models import standard_data
 from tests.reference.heckman import OUTCOME, SELECTION, draw, natural_spline
 
 POINTS = {"x": [0.0, 1.0], "z": [-0.5, 0.5], "d": [0, 1]}
@@ -223,3 +225,24 @@ def test_bad_input(data):
         continuous(data, "y ~ x", "s ~ d")
     with pytest.raises(ValueError, match="'q'"):
         continuous(data, normalize="q")
+
+
+def test_the_first_steps_findings_name_parameters_of_this_model():
+    data = sr.simulate.selection("TNorm", 6000, rng=0)
+    data["y"] = (data.x1 + np.random.default_rng(0).normal(size=6000)).where(
+        data.s == 1
+    )
+    model = sr.ContinuousSelection.from_formula(
+        "y ~ x1", data, selection="s ~ x2 + x3", correction="paper", normalize="x2"
+    )
+    table = model.fit().diagnostics.set_index("check")
+    assert table.subject["smoothing_bias"] == "select_x3"
+
+
+def test_a_probability_of_selection_far_from_the_data_warns():
+    frame = standard_data()
+    model = sr.ContinuousSelection.from_formula(
+        "amount ~ x", frame, selection="s ~ z + age"
+    )
+    with pytest.warns(sr.IdentificationWarning, match="extrapolated"):
+        model.fit().predict(frame[:2].assign(z=1e6), which="selection")

@@ -13,14 +13,14 @@ from semirobust.base.threads import serial_blas
 
 # A column is collinear if the others explain all but this share of its length. It is
 # wide enough to catch an exact relation among columns stored as float32.
-_COLLINEAR = 1e-6
+COLLINEAR = 1e-6
 # Values that differ by less than this share of their size differ by rounding alone.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 # Products lose half the digits, so they can only clear a matrix: one whose
 # correlations have no eigenvalue below this.
 _CLEARLY_FULL_RANK = 1e-6
 # A collinear column's partners are those that make up more than this share of it.
-_PARTNER = 1e-4
+PARTNER = 1e-4
 
 
 class _RankError(ValueError):
@@ -66,7 +66,7 @@ def check_rank(
     low, high = columns.min(axis=1), columns.max(axis=1)
     size = np.maximum(high, -low)
     spread = high - low if constant else size
-    if (flat := np.flatnonzero(spread <= _ROUNDING * size)).size:
+    if (flat := np.flatnonzero(spread <= ROUNDING * size)).size:
         raise _RankError(
             names[flat[0]],
             f"{quoted(names[j] for j in flat.tolist())} is constant{where}, so its "
@@ -86,11 +86,11 @@ def check_rank(
     factor = triangular_factor(columns.T)
     factor /= np.linalg.norm(factor, axis=0)
     # Far from the origin, rounding alone separates a column from its copies.
-    tolerance = np.maximum.accumulate(np.maximum(_COLLINEAR, _ROUNDING * size / spread))
+    tolerance = np.maximum.accumulate(np.maximum(COLLINEAR, ROUNDING * size / spread))
     if (dependent := np.flatnonzero(np.abs(np.diag(factor)) < tolerance)).size:
         j = dependent[0]
         weights = np.abs(linalg.solve_triangular(factor[:j, :j], factor[:j, j]))
-        partners = [names[i] for i in np.flatnonzero(weights > _PARTNER).tolist()]
+        partners = [names[i] for i in np.flatnonzero(weights > PARTNER).tolist()]
         raise _RankError(
             names[j],
             f"{names[j]!r} is collinear with {quoted(partners)}{where}.",
@@ -138,7 +138,7 @@ def _known_cause(design: Design, column: int) -> str | None:
 def constant_mix(matrix: Floats) -> Floats | None:
     """The coefficients with which columns of full rank add up to one, if they can."""
     factor = triangular_factor(np.column_stack([matrix, np.ones(len(matrix))]))
-    if abs(factor[-1, -1]) > _COLLINEAR * np.sqrt(len(matrix)):
+    if abs(factor[-1, -1]) > COLLINEAR * np.sqrt(len(matrix)):
         return None
     return linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1])
 
@@ -151,4 +151,4 @@ def outside_span(basis: Floats, columns: Floats) -> Bools:
     lengths = np.linalg.norm(factor, axis=0)
     spanning, tested = np.hsplit(factor / np.where(lengths, lengths, 1), [len(basis.T)])
     tested -= spanning @ np.linalg.lstsq(spanning, tested, rcond=1e-10)[0]
-    return np.linalg.norm(tested, axis=0) > _COLLINEAR
+    return np.linalg.norm(tested, axis=0) > COLLINEAR

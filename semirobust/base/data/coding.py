@@ -18,9 +18,9 @@ from semirobust.base.data.columns import (
 from semirobust.base.data.factors import Factor, Value
 from semirobust.base.data.formula import Term
 from semirobust.base.data.table import Table
-from semirobust.base.exceptions import SpecificationWarning, warn
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
+from semirobust.base.report import caution
 
 # A contrast matrix has the square of this many cells: 200 MB.
 MAX_LEVELS = 5000
@@ -98,11 +98,7 @@ def _with_named_base(factor: Factor, value: Value, table: Table) -> Any:
         )
     numbered = all(isinstance(level, numbers.Real) for level in levels)
     if numbered and position >= 0 and min(levels) <= position + len(levels):
-        warn(
-            SpecificationWarning,
-            f"{position} is not a level of {factor.name!r}, so it is read as a "
-            f"position, and the base is {base:g}. Write the level itself.",
-        )
+        caution("base_level", subject=factor.name, position=position, base=base)
     return type(contrast)(base)
 
 

@@ -19,9 +19,9 @@ from semirobust.base.data.columns import (
 from semirobust.base.data.factors import Factor, Value
 from semirobust.base.data.formula import Term, is_bare_column
 from semirobust.base.data.table import Table
-from semirobust.base.exceptions import SpecificationWarning, warn
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
+from semirobust.base.report import caution
 from semirobust.base.state import record
 
 MAX_CELLS = 2**30  # 8 GiB, and a fit holds a few copies
@@ -128,12 +128,7 @@ class Design:
             values[name] = value = factor.evaluate(table)
             missing |= value.missing()
             if value.crosses_rows or not factor.rowwise:
-                warn(
-                    SpecificationWarning,
-                    f"{name!r} depends on the other rows, so it may not mean on new "
-                    "data what it meant in the fit. Store it as a column before the "
-                    "fit, and give that column here.",
-                )
+                caution("other_rows", subject=name)
         matrix = np.full((len(table), len(self.names)), np.nan)
         self._fill(matrix, np.flatnonzero(~missing), values, ~missing)
         return matrix

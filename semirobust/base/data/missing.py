@@ -7,6 +7,7 @@ from semirobust.base.data.factors import Value
 from semirobust.base.data.parts import Part
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools
+from semirobust.base.report import Report
 
 # Dropping rows distorts selection if it moves the selected share by this many of its
 # standard errors under random loss, and by this much in all.
@@ -26,8 +27,8 @@ def complete_rows(
     values: dict[str, dict[str, Value]],
     missing: str,
     wanted: Bools,
-) -> tuple[Bools, dict[str, int], list[str]]:
-    """The ``wanted`` rows that all roles can use, the counts lacking, and cautions."""
+) -> tuple[Bools, dict[str, int], Report]:
+    """The ``wanted`` rows that all roles can use, the counts lacking, and checks."""
     lacking: dict[str, Bools] = {}
     gates: dict[str, tuple[Bools, Bools]] = {}
     for key, part in parts.items():
@@ -50,14 +51,20 @@ def complete_rows(
             f"No row is complete: there are missing values in {listing}. Remove the "
             "variables that are mostly missing."
         )
-    cautions = [_uneven_loss(*sides, kept, lacking) for sides in gates.values()]
-    return kept, dropped, [text for text in cautions if text]
+    report = Report()
+    for sides in gates.values():
+        _check_loss(report, *sides, kept, lacking)
+    return kept, dropped, report
 
 
-def _uneven_loss(
-    selected: Bools, unselected: Bools, kept: Bools, lacking: dict[str, Bools]
-) -> str | None:
-    """A caution if dropping rows moves the selected share by more than chance."""
+def _check_loss(
+    report: Report,
+    selected: Bools,
+    unselected: Bools,
+    kept: Bools,
+    lacking: dict[str, Bools],
+) -> None:
+    """Whether dropping rows moves the selected share by more than chance."""
     sides = selected, unselected
     rates = [1 - kept[side].mean() for side in sides]
     worse = sides[int(np.argmax(rates))]
@@ -70,12 +77,13 @@ def _uneven_loss(
     known = selected | unselected
     before, after = selected[known].mean(), selected[kept].mean()
     noise = np.sqrt(before * (1 - before) * (1 / kept.sum() - 1 / known.sum()))
-    if abs(after - before) <= max(_CHANCE * noise, _NEGLIGIBLE_SHIFT):
-        return None
-    return (
-        f"Dropping incomplete rows, mostly for lack of {culprit!r}, moved the selected "
-        f"share from {before:.1%} to {after:.1%}, which distorts the selection "
-        "equation. Remove that variable, or fill it in."
+    report.check(
+        "uneven_loss",
+        abs(after - before),
+        above=max(_CHANCE * noise, _NEGLIGIBLE_SHIFT),
+        subject=culprit if after != before else "",
+        before=before,
+        after=after,
     )
 
 

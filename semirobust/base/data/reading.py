@@ -26,6 +26,7 @@ from semirobust.base.data.sources import Context, Terms
 from semirobust.base.data.table import Table
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
+from semirobust.base.report import public_call
 
 
 def read_sample(
@@ -47,7 +48,7 @@ def read_sample(
         key: {n: f.evaluate(part.table, wanted) for n, f in part.factors.items()}
         for key, part in parts.items()
     }
-    kept, dropped, cautions = complete_rows(parts, values, missing, wanted)
+    kept, dropped, report = complete_rows(parts, values, missing, wanted)
 
     frame = None if context.formula is None else context.frame.copy(deep=False)
     positions = context.positions[kept]
@@ -55,7 +56,7 @@ def read_sample(
         nobs=len(positions),
         n_dropped=len(kept) - len(positions),
         dropped=dropped,
-        cautions=cautions,
+        report=report,
         designs={},
         response_names={},
         categories={},
@@ -65,10 +66,13 @@ def read_sample(
         n_weightless=int((~wanted).sum()),
     )
     variables: dict[str, pd.Series] = {}
-    for key, part in parts.items():
-        _add_role(sample, key, part, values[key], kept)
-        if key in sample.designs:
-            variables = part.table.take(kept, sample.designs[key].variables) | variables
+    with public_call() as call:
+        for key, part in parts.items():
+            _add_role(sample, key, part, values[key], kept)
+            if key in sample.designs:
+                read = part.table.take(kept, sample.designs[key].variables)
+                variables = read | variables
+    report.inherited = call.alarms
     # Floats go in as arrays, which spares pandas the matching of their indexes.
     plain = {k: v.to_numpy() if v.dtype == float else v for k, v in variables.items()}
     sample.rows.variables = pd.DataFrame(plain, pd.RangeIndex(sample.nobs), copy=False)

@@ -1,8 +1,8 @@
 """The validated arrays that a model is fitted on."""
 
 import dataclasses
-from collections.abc import Mapping
-from dataclasses import field
+from collections.abc import Mapping, Sequence
+from dataclasses import InitVar, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from semirobust.base.data.columns import (
 from semirobust.base.data.design import Design
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Floats, Ints
+from semirobust.base.report import LEGACY, Finding, Report
 from semirobust.base.state import record
 
 REMOVED = "The data were removed from these results. Fit the model again for this."
@@ -87,8 +88,8 @@ class Sample:
         The labels of failure and success of each binary response.
     dropped : dict of str to int
         The rows in which each variable was missing.
-    cautions : list of str
-        Doubts about the rows dropped, for every fit to warn of.
+    report : Report
+        The checks of the rows dropped and of the formula, for every fit to show.
     labelled : bool
         Whether the user gave a table, and so gets pandas objects back.
     n_weightless : int
@@ -98,7 +99,6 @@ class Sample:
     nobs: int
     n_dropped: int
     dropped: dict[str, int]
-    cautions: list[str]
     designs: dict[str, Design]
     response_names: dict[str, str]
     categories: dict[str, list[str]]
@@ -106,8 +106,14 @@ class Sample:
     labelled: bool
     stored: Rows | None
     n_weightless: int = 0
+    report: Report = field(default_factory=Report)
+    cautions: InitVar[Sequence[str]] = ()  # its warnings, as formats 1 to 3 have them
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, cautions: Sequence[str]) -> None:
+        self.report.extend(
+            Finding(LEGACY, "warn", text, category="SpecificationWarning")
+            for text in cautions
+        )
         self.freeze()
 
     def freeze(self) -> None:
@@ -134,6 +140,12 @@ class Sample:
     def weights(self) -> Floats | None:
         """The sampling weights, all positive and of mean 1; None without any."""
         return self[WEIGHTS] if self.weighted else None
+
+    @property
+    def uneven_weights(self) -> Floats | None:
+        """The same, but None if they are all equal."""
+        weights = self.weights
+        return None if weights is None or (weights == weights[0]).all() else weights
 
     @property
     def absorbed(self) -> list[Identifiers]:

@@ -8,8 +8,8 @@ from patsy.splines import BS
 from scipy.interpolate import BSpline
 
 from semirobust.base.data.unknowns import has_rows, is_float, missing_rows
-from semirobust.base.exceptions import SpecificationWarning, warn
 from semirobust.base.numerics import Bools, Floats
+from semirobust.base.report import caution
 
 State = dict[str, Any]
 
@@ -88,12 +88,7 @@ class TransformCall:
         everything = np.ones(len(self._index), dtype=bool)
         values, outside = self._values(transform, self._usable(everything))
         if outside:
-            warn(
-                SpecificationWarning,
-                f"{outside} of the rows are outside the range on which bs() was "
-                "fitted, so its end pieces are extrapolated. cr(..., "
-                "constraints='center') goes on in a straight line instead.",
-            )
+            caution("spline_range", outside, above=0)
         return values
 
     def _values(self, transform: Any, rows: Bools) -> tuple[Any, int]:

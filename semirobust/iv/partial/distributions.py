@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from semirobust._ext.running_sums import running_norms
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Floats, weighted_quantile
 from semirobust.iv.controls import robust_deviation
 from semirobust.iv.descent import descend, settle
 from semirobust.iv.partial import means
 from semirobust.iv.partial.problem import Linearization, Minimum, Problem, across
-from semirobust.shared.points import weighted_quantile
 
 # Above this many rows the objective is smooth enough for a quarter of the angles.
 SMOOTH_ROWS = 20_000

@@ -52,10 +52,10 @@ def least_rejected(test: CoefficientTest, space: Floats) -> float:
     return float(found.fun)
 
 
-def is_bounded(test: CoefficientTest, alpha: float) -> bool:
-    """Whether the test rejects every infinite θ."""
+def pvalue_at_infinity(test: CoefficientTest) -> float:
+    """The largest p-value of an infinite θ."""
     count = test.problem.n_endogenous
-    return least_rejected(test, np.eye(count + 1, count)) > _deviations(alpha)
+    return float(2 * special.ndtr(-least_rejected(test, np.eye(count + 1, count))))
 
 
 class Profile:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
-from semirobust.base.data.checks import check_rank
 from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Effects
 from semirobust.base.estimator import Estimate
@@ -22,6 +21,7 @@ from semirobust.iv.partial.criteria import Criterion
 from semirobust.iv.partial.problem import Completion, Linearization, Minimum, Problem
 from semirobust.iv.partial.results import PartialEstimator, PartialResults
 from semirobust.shared.absorb import Absorber
+from semirobust.shared.absorbed import check_within
 from semirobust.shared.instruments import Projection
 
 # A column of which this share of the length is left has been explained exactly.
@@ -98,20 +98,14 @@ class PartialModel(InstrumentModel, PartialEstimator):
             )
 
     def _check_within(self, absorber: Absorber) -> None:
-        """Raise for a column that the effects explain, alone or with others."""
+        """Raise for a regressor or an instrument that the effects absorb."""
         sample, split = self._sample, self._regression.split
-        excluded = sample["instruments"][:, split.excluded]
-        columns = np.hstack([sample["exog"], excluded])
-        names = [*self.exog_names, *self._excluded]
-        within = absorber.residuals(columns)
-        if (lost := within.std(axis=0) <= _NOTHING_LEFT * columns.std(axis=0)).any():
-            raise ValueError(
-                f"{quoted(np.array(names)[lost])} does not vary within the absorbed "
-                "effects. Remove it from the model, or absorb fewer effects."
-            )
-        count, where = len(self.exog_names), " within the absorbed effects"
-        for order in (range(count), [*split.controls, *range(count, len(names))]):
-            check_rank(within, names, constant=False, where=where, order=order)
+        columns = np.hstack([sample["exog"], sample["instruments"][:, split.excluded]])
+        names, count = [*self.exog_names, *self._excluded], len(self.exog_names)
+        within, factors = absorber.residuals(columns), [f.name for f in sample.absorbed]
+        for own in (list(range(count)), [*split.controls, *range(count, len(names))]):
+            labels = [names[j] for j in own]
+            check_within(within[:, own], columns[:, own], labels, factors)
 
     def _check_identified(self) -> None:
         net = self._net

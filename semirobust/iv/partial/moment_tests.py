@@ -182,18 +182,14 @@ def specification_test(
     return Outcome(length / weights.sum(), upper_tail(length, weights))
 
 
-def exogeneity_test(problem: Problem, sampling: Sampling) -> tuple[Outcome, int]:
-    """Whether residuals without instruments are related to the first stage.
+def exogeneity_scores(problem: Problem, sampling: Sampling) -> tuple[Floats, Floats]:
+    """How residuals without instruments relate to the first stage, and the covariance.
 
-    They come from least squares, or from Huber's fit in a robust problem. The test is a
-    score test that takes the instruments as given, so it holds however weak they are.
-    Its degrees of freedom come second.
+    They come from least squares, or from Huber's fit in a robust problem. Their test
+    takes the instruments as given, so it holds however weak they are.
     """
     regressors, errors = problem.tamed[:, :-1], problem.tamed[:, -1]
     predicted = problem.features @ np.linalg.qr(problem.moments[:, :-1])[0]
     own = Projection(regressors, problem.net.mass)
     terms = own.residuals(predicted) * errors[:, None]
-    root = _root(sampling.covariance(terms))
-    score = np.linalg.lstsq(root, problem.net.mass @ terms, rcond=None)[0]
-    statistic = float(score @ score)
-    return Outcome(statistic, float(special.chdtrc(len(score), statistic))), len(score)
+    return problem.net.mass @ terms, sampling.covariance(terms)

@@ -4,7 +4,6 @@ import numpy as np
 
 from semirobust.base.estimator import Estimate
 from semirobust.base.numerics import Floats
-from semirobust.iv.model import warn_of_ties
 from semirobust.iv.partial.criteria import DISTRIBUTIONS
 from semirobust.iv.partial.model import PartialModel
 
@@ -63,6 +62,5 @@ class PartialMDep(PartialModel):
         estimate = self._conclude(
             DISTRIBUTIONS.minimize(self._problem, starts, maxiter)
         )
-        if self._is_heaped:
-            warn_of_ties(estimate.report, "PartialMMD")
+        self._check_ties(estimate.report)
         return estimate

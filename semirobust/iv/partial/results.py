@@ -9,26 +9,22 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.covariance import FEW_CLUSTERS
-from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, check_number, quoted
 from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
 from semirobust.base.summary import Summary, facts_table, number
 from semirobust.base.threads import serial_blas
 from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.partial import moment_tests
-from semirobust.iv.partial.inversion import Profile, is_bounded
+from semirobust.iv.partial.inversion import Profile, pvalue_at_infinity
 from semirobust.iv.partial.moment_tests import CoefficientTest, Outcome, Sampling
 from semirobust.iv.partial.problem import Problem
 from semirobust.iv.results import InstrumentResults
-from semirobust.shared.instruments import STRONG_F
 
 # The level of the set in the summary, and of the test of the model that warns.
 _SET_LEVEL, _REJECTION_LEVEL = 0.05, 0.01
-_MIXTURE = "weighted chi2"
 
 
 def _in_words(intervals: list[tuple[float, float]]) -> str:
@@ -133,17 +129,15 @@ class PartialResults(InstrumentResults):
             problem, self._sampling, self._direction, ranked
         )
 
-    def _as_test(
-        self, title: str, null: str, outcome: Outcome, distribution: str
-    ) -> HypothesisTest:
-        report, kind = Report(), self._formula_type
-        report.fact("Covariance Type", "sandwich" if kind == "nonrobust" else kind)
+    def _as_test(self, title: str, null: str, outcome: Outcome) -> HypothesisTest:
+        with self._derived() as report:
+            report.fact("Covariance Type", self._covariance.formula_type)
         return HypothesisTest(
             title=title,
             null=null,
             statistic=outcome.statistic,
             pvalue=outcome.pvalue,
-            distribution=distribution,
+            distribution="weighted chi2",
             _report=report,
         )
 
@@ -185,7 +179,7 @@ class PartialResults(InstrumentResults):
         outcome = self._coefficient_test()(self.model._problem.direction(theta))
         stated = (f"{name} = {own:g}" for name, own in zip(names, theta, strict=True))
         title = "Weak-Instrument-Robust Test"
-        return self._as_test(title, f"{', '.join(stated)}.", outcome, _MIXTURE)
+        return self._as_test(title, f"{', '.join(stated)}.", outcome)
 
     def _profile(self, param: str | None) -> tuple[str, Profile]:
         names = self.model._endogenous
@@ -333,9 +327,8 @@ class PartialResults(InstrumentResults):
                 "there is nothing to test. That takes another instrument."
             )
         null = f"net of the controls, {self._assumption}"
-        return self._as_test("Specification Test", null, outcome, _MIXTURE)
+        return self._as_test("Specification Test", null, outcome)
 
-    @serial_blas
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the regressors taken as endogenous are exogenous after all.
 
@@ -356,54 +349,44 @@ class PartialResults(InstrumentResults):
         True
         """
         names = self.model._endogenous
-        outcome, freedom = moment_tests.exogeneity_test(
-            self.model._problem, self._sampling
-        )
         null = f"{quoted(names)} {'are' if names[1:] else 'is'} exogenous."
-        return self._as_test("Exogeneity Test", null, outcome, f"chi2({freedom})")
+        with self._derived() as report:
+            report.fact("Covariance Type", self._covariance.formula_type)
+            scores = moment_tests.exogeneity_scores(self.model._problem, self._sampling)
+            return self._wald(*scores).as_test("Exogeneity Test", null, report)
 
     def _review(self, influence: Floats | None) -> None:
         report, names = self._covariance.report, self.model._endogenous
-        strength = self._report_first_stage()
+        if self.model._has_partial_form:
+            self._check_first_stage("partial")
         empty = False
         if len(names) == 1:
-            found = self.robust_conf_set(_SET_LEVEL)
-            bounded, empty = found.bounded, not found.intervals
+            name, profile = self._profile(None)
+            found = self._conf_set(name, profile, _SET_LEVEL)
+            endless, empty = profile.pvalue(np.inf), not found.intervals
             report.note(
-                f"Weak-instrument-robust {1 - _SET_LEVEL:.0%} set for {names[0]!r}: "
+                f"Weak-instrument-robust {1 - _SET_LEVEL:.0%} set for {name!r}: "
                 f"{_in_words(found.intervals)}."
             )
         else:
-            bounded = is_bounded(self._coefficient_test(), _SET_LEVEL)
+            endless = pvalue_at_infinity(self._coefficient_test())
             report.note("robust_conf_set(param=...) gives weak-instrument-robust sets.")
-        if bounded and strength < STRONG_F:
-            report.note(
-                "The first-stage F is low, so prefer the robust set to the usual "
-                "interval. Any precision beyond that of 2SLS (see compare()) comes "
-                "from nonlinear functions of the instruments, which must be valid too."
-            )
-        if not bounded:
-            count = self._covariance.n_independent or self.nobs
-            few = f", or {count} groups are too few" if count < FEW_CLUSTERS else ""
-            report.warn(
-                IdentificationWarning,
-                f"The excluded instruments are weak or not relevant{few}: the robust "
-                f"confidence set for {quoted(names)} is unbounded. Do not rely on the "
-                "estimates or their errors; report robust_conf_set().",
-            )
-        outcome = self._specification()
-        if outcome is not None:
-            report.fact("Specification p-value", f"{outcome.pvalue:.3f}")
-        if empty or (outcome is not None and outcome.pvalue < _REJECTION_LEVEL):
-            cure = "Check the instruments, and let the controls enter more flexibly."
-            if self.model._criterion.ranked:
-                cure = "If only their spread varies, PartialMMD is valid and will pass."
-            report.warn(
-                SpecificationWarning,
-                f"The data reject the assumption that {self._assumption} The estimate "
-                f"may be biased, and a narrow robust set is no sign of precision. "
-                f"{cure}",
-            )
+        count = self._covariance.n_independent or self.nobs
+        few = f", or {count} groups are too few" if count < FEW_CLUSTERS else ""
+        report.check(
+            "unbounded_set", endless, above=_SET_LEVEL, names=quoted(names), few=few
+        )
+        pvalue = np.nan
+        if (outcome := self._specification()) is not None:
+            report.fact("Specification p-value", f"{(pvalue := outcome.pvalue):.3f}")
+        report.check(
+            "instrument_validity",
+            pvalue,
+            below=_REJECTION_LEVEL,
+            failed=empty or None,
+            variant="ranked" if self.model._criterion.ranked else None,
+            assumption=self._assumption,
+        )
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
         if self.model._absorbed_rank and not matrices.is_new:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
-from semirobust.base.data.checks import check_rows, outside_span
+from semirobust.base.data.checks import check_rows
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
@@ -22,7 +22,6 @@ from semirobust.selection.continuous.first_step import FirstStep
 from semirobust.selection.continuous.model import INDICES, SeriesEstimator, split
 from semirobust.selection.continuous.outcomes import PREDICTIONS
 from semirobust.selection.continuous.results import ContinuousSelectionResults
-from semirobust.selection.normal import two_step
 from semirobust.selection.normal.selected_regression import SelectedRegression
 
 _LEAST_ROWS = 30
@@ -126,7 +125,7 @@ class ContinuousSelection(Model, SeriesEstimator):
         if isinstance(knots, int):
             needed = 2 * (knots + sample["exog"].shape[1])
             check_rows(int(sample["selection"].sum()), needed, "selected rows")
-        if not self._excluded.any():
+        if not equations.excluded_columns(sample).any():
             raise ValueError(
                 "There is no exclusion restriction: every regressor of the selection "
                 f"equation ({quoted(sample.designs['exog_select'].names)}) is also in "
@@ -145,13 +144,6 @@ class ContinuousSelection(Model, SeriesEstimator):
     @functools.cached_property
     def _first_step(self) -> FirstStep:
         return FirstStep.build(self._sample, self._options["first_step"])
-
-    @functools.cached_property
-    def _excluded(self) -> Bools:
-        """The regressors of selection that are not among the outcome's."""
-        sample = self._sample
-        seen = sample["selection"] == 1
-        return outside_span(sample["exog"][seen], sample["exog_select"][seen])
 
     def _parameters(self) -> list[tuple[str, str]]:
         names = equations.parameter_names(self._sample)
@@ -213,11 +205,14 @@ class ContinuousSelection(Model, SeriesEstimator):
         curves = self._curves(split(first.params, free)[1])
         params = np.append(units.outcome_transform @ curves.slopes, first.params)
 
-        report = Report(warnings=first.report.warnings[:])
-        report.explained = first.report.explained
+        report = Report(findings=first.report.findings[:])
         self._describe(report, curves)
-        self._warn_of_exclusion(report)
-        extras = {"curves": curves._asdict(), "units": units._asdict()}
+        extras: dict[str, Any] = {"curves": curves._asdict(), "units": units._asdict()}
+        if "optima" in first.extras:  # they are rivals for selection alone
+            extras["optima"] = [
+                (np.append(params[:k], other), lead)
+                for other, lead in first.extras["optima"]
+            ]
         found = Estimate(params, self._squares(curves), first.converged, report, extras)
         found.rows["first_step"] = first
         if (rows := self._first_step.influence(first, self.nobs)) is not None:
@@ -249,16 +244,6 @@ class ContinuousSelection(Model, SeriesEstimator):
         report.note(
             f"Coefficients of selection are relative to that of {name}, so a positive "
             f"one {'raises' if rises else 'lowers'} its probability on the whole."
-        )
-
-    def _warn_of_exclusion(self, report: Report) -> None:
-        """Judge the excluded regressors by a probit, in which none is fixed at 1."""
-        (data, units), excluded = self._whitened, self._excluded
-        fit, transform = two_step.first_step(data), units.selection_transform[excluded]
-        influence = two_step.probit_influence(data, fit)[:, 1:] @ transform.T
-        names = np.array(self._sample.designs["exog_select"].names)[excluded]
-        equations.warn_if_weakly_excluded(
-            report, names.tolist(), transform @ fit.point[1:], influence.T @ influence
         )
 
     def _influence(self, estimate: Estimate, report: Report) -> Floats | None:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from semirobust.base.numerics import Floats
 from semirobust.selection.continuous import series
 from semirobust.selection.continuous.outcomes import Linearized
+from semirobust.selection.index.links import Link
 from semirobust.selection.normal.selected_regression import SelectedRegression
 from semirobust.shared.whitening import Standardizer
 
@@ -67,7 +68,7 @@ class Curves(NamedTuple):
         both = series.regress(data, index, knots).coefficients
         slopes, control = np.split(both, [data.outcome.shape[1]])
         intercept = np.array([series.fit_intercept(data, index > threshold, slopes)])
-        link = series.fit_link(data, index, link_knots)
+        link = series.link_coefficients(data, index, link_knots)
         fixed = knots, link_knots, threshold
         return cls(coefficients, slopes, control, intercept, link, *fixed)
 
@@ -75,6 +76,10 @@ class Curves(NamedTuple):
     def vector(self) -> Floats:
         """The estimated fields, end to end."""
         return np.concatenate([getattr(self, name) for name in _ESTIMATED])
+
+    @property
+    def _link(self) -> Link:
+        return series.link_of(self.link_knots, self.link)
 
     def place(self, name: str) -> slice:
         """Where a field is in `vector`."""
@@ -93,7 +98,7 @@ class Curves(NamedTuple):
             data, index > self.threshold, self.slopes, rows[:, self.place("slopes")]
         )
         rows[:, self.place("link")] = series.link_influence(
-            data, index, self.link_knots, self.link, moves
+            data, index, self._link, moves
         )
         return rows
 
@@ -106,7 +111,7 @@ class Curves(NamedTuple):
         else:
             index = units.selection(designs["exog_select"]) @ self.selection
             if which == "selection":
-                return series.probability(self.link_knots, self.link, index)
+                return special.ndtr(self._link.probit_index(index[:, None]))
             rest = series.control_basis(self.knots, index) @ self.control
         return units.level + units.outcome(designs["exog"]) @ self.slopes + rest
 
@@ -139,7 +144,7 @@ class Curves(NamedTuple):
                 "slopes": units.outcome(designs["exog"]),
                 "control": series.control_basis(self.knots, index),
             }
-        basis = series.link_basis(self.link_knots, index)
+        basis = self._link.series.columns(index[:, None])
         density = stats.norm.pdf(basis @ self.link)
-        steepness = density * series.link_slope(self.link_knots, self.link, index)
+        steepness = density * self._link.slopes(index[:, None])[:, 0]
         return {"selection": steepness[:, None] * z, "link": density[:, None] * basis}

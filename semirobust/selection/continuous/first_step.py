@@ -12,7 +12,11 @@ from semirobust.base.estimator import Estimate
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
-from semirobust.selection.equations import CONTINUOUS_VALUES, continuous_columns
+from semirobust.selection.equations import (
+    CONTINUOUS_VALUES,
+    PREFIXES,
+    continuous_columns,
+)
 from semirobust.selection.index.klein_spady import KleinSpady
 
 
@@ -42,13 +46,14 @@ class FirstStep(NamedTuple):
             weights=sample.weights,
             **options,
         )
+        model._shown_prefix = PREFIXES["exog_select"]
         (normalizer,) = model._options["normalize"]
         return cls(model, model._options | {"normalize": normalizer})
 
     def estimate(
         self, start: Floats | None, rng: np.random.Generator, maxiter: int | None
     ) -> Estimate:
-        """The free coefficients. Any doubt about them is warned of now."""
+        """The free coefficients, with the checks of them."""
         if self.model is None:
             return Estimate(np.empty(0), 0.0, True, Report())
         return self.model._estimate(start, rng, maxiter=maxiter)

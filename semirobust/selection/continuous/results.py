@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from semirobust.base.exceptions import IdentificationWarning, warn
 from semirobust.base.inference import HypothesisTest, MarginalEffects
-from semirobust.base.numerics import Floats, is_positive_definite
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
+from semirobust.base.report import Report, caution
 from semirobust.base.summary import number
 from semirobust.base.threads import limit_threads
 from semirobust.selection.continuous import normal_form, series
@@ -24,10 +22,13 @@ from semirobust.selection.continuous.outcomes import (
     ContinuousOutcomeResults,
     Linearized,
 )
+from semirobust.selection.equations import excluded_columns
+from semirobust.selection.normal import two_step
+from semirobust.shared.rivals import check_rivals
 
 _PLOTTED_POINTS = 101
 # An index is in deviations of the selection error. This far past its range in the
-# data, the control function cannot have moved by much.
+# data, a fitted curve cannot have moved by much.
 _SLACK = 0.25
 
 
@@ -96,13 +97,13 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
                 rows[:, ~known] = 0
                 found = self._covariance.of_influence(rows)[np.ix_(known, known)]
             else:
-                draws = self._replay()[:, known]
-                found = self._covariance.of_draws(draws[np.isfinite(draws).all(axis=1)])
+                found = self._covariance.of_draws(self._replayed)
         cov[np.ix_(known, known)] = found
         return cov
 
-    def _replay(self) -> Floats:
-        """The fitted curves of each bootstrap draw, one to a row."""
+    @functools.cached_property
+    def _replayed(self) -> Floats:
+        """What is known of the curves, in each bootstrap draw that has all of it."""
         (data, units), curves = self.model._whitened, self._curves
         fixed, vectors = (curves.knots, curves.link_knots, curves.threshold), []
         assert self._covariance.draws is not None
@@ -111,7 +112,23 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
             direction = units.direction(split(params, self.model._free)[1])[0]
             index = series.calibrate(drawn, direction)
             vectors.append(Curves.fit(drawn, index, *fixed).vector)
-        return np.reshape(vectors, (-1, len(curves.vector)))
+        known = np.isfinite(curves.vector)
+        draws = np.reshape(vectors, (-1, len(known)))[:, known]
+        return draws[np.isfinite(draws).all(axis=1)]
+
+    def _check_draws(self, report: Report) -> None:
+        if self._covariance.draws is not None:
+            self._check_replay(report, len(self._replayed))
+
+    def _review(self, influence: Floats | None) -> None:
+        check_rivals(self, influence, "maximum")
+        # The excluded regressors are judged by a probit, in which none is fixed at 1.
+        data, units = self.model._whitened
+        excluded = excluded_columns(self.model._sample)
+        fit, transform = two_step.first_step(data), units.selection_transform[excluded]
+        rows = two_step.probit_influence(data, fit)[:, 1:] @ transform.T
+        cov = self._covariance.of_influence(rows)
+        self._check_exclusion(excluded, transform @ fit.point[1:], cov)
 
     def _linearize(self, designs: Mapping[str, Floats], which: str) -> Linearized:
         return self._curves.linearize(self._units, designs, which)
@@ -126,26 +143,21 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         if which in INDICES:
             return self.model._predict_index(params, matrices, which)
         if which == "outcome" and np.isnan(self.intercept):
-            warn(
-                IdentificationWarning,
-                "The intercept is not identified, so the outcome's mean in the whole "
-                "population is predicted as nan. Use which='conditional' for its mean "
-                "among the selected, or 'index' to compare rows.",
-            )
-        if which == "conditional" and matrices.is_new:
-            self._check_support(matrices, Report())
+            caution("unidentified_level", variant="intercept")
+        if matrices.is_new:
+            self._check_support(matrices, which)
         return self._curves.predict(self._units, matrices, which)
 
-    def _check_support(self, designs: Mapping[str, Floats], report: Report) -> None:
-        curves = self._curves
+    def _check_support(self, designs: Mapping[str, Floats], which: str) -> None:
+        if which == "outcome":
+            return
+        curves, of_link = self._curves, which == "selection"
+        knots = curves.link_knots if of_link else curves.knots
         index = self._units.selection(designs["exog_select"]) @ curves.selection
-        beyond = np.abs(index - index.clip(curves.knots[0], curves.knots[-1]))
-        message = (
-            "Some points have a selection index outside its range among the selected "
-            "rows. They get the control function's value at the end of that range."
-        )
-        if (beyond > _SLACK).any() and message not in report.warnings:
-            report.warn(IdentificationWarning, message)
+        beyond = np.abs(index - index.clip(knots[0], knots[-1])) > _SLACK
+        if count := beyond.sum():
+            variant = "link" if of_link else "control"
+            caution("index_range", count, above=0, variant=variant)
 
     def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
         if options.get("which") != "selection_index":
@@ -187,27 +199,12 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         >>> results.test_normal_model().distribution
         'chi2(3)'
         """
-        with limit_threads(None):
+        null = "selection shifts the mean by a multiple of the inverse Mills ratio."
+        with self._derived() as report:
+            report.fact("Covariance Type", self._covariance.formula_type)
             sums, influence = normal_form.departures(self.model._whitened[0])
-            cov = self._covariance.of_influence(influence)
-        if not is_positive_definite(cov):
-            raise ValueError(
-                "The covariance of the test's terms is singular: there are too few "
-                "clusters. Use get_robustcov_results('sandwich') first."
-            )
-        statistic, report = float(sums @ np.linalg.solve(cov, sums)), Report()
-        kind = self.cov_type
-        if kind == "bootstrap":
-            kind = "sandwich" if self._covariance.clusters is None else "cluster"
-        report.fact("Covariance Type", kind)
-        return HypothesisTest(
-            title="Test of Heckman's Form",
-            null="selection shifts the mean by a multiple of the inverse Mills ratio.",
-            statistic=statistic,
-            pvalue=float(special.chdtrc(len(sums), statistic)),
-            distribution=f"chi2({len(sums)})",
-            _report=report,
-        )
+            test = self._wald(sums, self._covariance.of_influence(influence))
+            return test.as_test("Test of Heckman's Form", null, report)
 
     def plot_control_function(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the mean error of the selected, beside its shape under normal errors.

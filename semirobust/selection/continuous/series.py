@@ -8,10 +8,10 @@ that a probit on it has the slope 1.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from semirobust.base.numerics import Bools, Floats
 from semirobust.selection.continuous import spline
+from semirobust.selection.index.links import FittedLink, Link, fit_link
 from semirobust.selection.normal.selected_regression import SelectedRegression
 from semirobust.selection.probit import probit, probit_terms
 
@@ -27,7 +27,7 @@ _MOST_LEVERAGE = 0.9
 # The link has a standard normal prior on its departure from a probit at each knot,
 # which keeps it finite where every row is selected. A column this many times larger
 # is as good as free of it.
-_UNPENALISED = 100.0
+_RIDGE, _UNPENALISED = 1.0, 100.0
 # Among n rows of which a share q is unselected, the selected mean is off by q times the
 # mean error of the others. If that is three deviations, q ≤ 1 / (6 √n) keeps the bias
 # under half a standard error.
@@ -127,34 +127,42 @@ def link_knots(index: Floats) -> Floats:
     return spline.place_knots(index, 2 + round(len(index) ** 0.2))
 
 
-def link_basis(knots: Floats, index: Floats) -> Floats:
+class SplineBasis(NamedTuple):
     """The regressors of the link's probit: the spline's basis, then the index."""
-    return np.column_stack([spline.basis(knots, index), _UNPENALISED * index])
+
+    knots: Floats
+
+    def columns(self, indices: Floats) -> Floats:
+        basis = spline.basis(self.knots, indices[:, 0])
+        return np.column_stack([basis, _UNPENALISED * indices])
+
+    def slopes(self, indices: Floats, coefficients: Floats) -> Floats:
+        curved = spline.slope(self.knots, coefficients[:-1], indices[:, 0])
+        return curved[:, None] + _UNPENALISED * coefficients[-1]
 
 
-def link_slope(knots: Floats, link: Floats, index: Floats) -> Floats:
-    """The derivative of ``link_basis(knots, index) @ link`` in the index."""
-    return spline.slope(knots, link[:-1], index) + _UNPENALISED * link[-1]
+def link_of(knots: Floats, coefficients: Floats) -> Link:
+    """The link of selection that has these coefficients."""
+    return Link(SplineBasis(knots), coefficients, np.full(len(coefficients), _RIDGE))
 
 
-def fit_link(data: SelectedRegression, index: Floats, knots: Floats) -> Floats:
-    """The coefficients of a probit of selection on a spline in the index."""
-    design = link_basis(knots, index)
-    return probit(data.selected, design, data.weight, ridge=1.0).point
+def link_coefficients(data: SelectedRegression, index: Floats, knots: Floats) -> Floats:
+    """Those of a probit of selection on a spline in the index."""
+    rows = index[:, None], data.selected, data.weight
+    return fit_link(SplineBasis(knots), *rows, ridge=_RIDGE)[0].coefficients
 
 
 def link_influence(
-    data: SelectedRegression, index: Floats, knots: Floats, link: Floats, moves: Floats
+    data: SelectedRegression, index: Floats, link: Link, moves: Floats
 ) -> Floats:
     """Each row's part in the error of the link's coefficients."""
-    design, sign = link_basis(knots, index), 2.0 * data.selected - 1
-    _, slope, curve = probit_terms(sign * (design @ link))
-    informed = design.T * (data.weight * -curve)
-    bread = np.linalg.inv(informed @ design + np.eye(len(link)))
-    informed *= link_slope(knots, link, index)
-    response = -bread @ (informed @ data.selection)
-    design *= (data.weight * sign * slope)[:, None]
-    return design @ bread + moves @ response.T
+    indices, sign = index[:, None], 2.0 * data.selected - 1
+    columns, rows = link.series.columns(indices), np.arange(len(index))
+    _, slope, curve = probit_terms(sign * (columns @ link.coefficients))
+    fitted = FittedLink(link, rows, indices, columns, data.weight, sign * slope, -curve)
+    inverse, shift = fitted.response(link.slopes(indices) * data.selection)
+    columns *= (data.weight * fitted.residual)[:, None]
+    return columns @ inverse - moves @ shift.T
 
 
 def high_probability_threshold(data: SelectedRegression, index: Floats) -> float:
@@ -194,8 +202,3 @@ def intercept_influence(
     influence = -moves @ (shares @ data.outcome)
     influence[data.selected] += shares * (residuals - shares @ residuals)
     return influence
-
-
-def probability(knots: Floats, link: Floats, index: Floats) -> Floats:
-    """The probability of selection."""
-    return special.ndtr(link_basis(knots, index) @ link)

@@ -17,7 +17,6 @@ from semirobust.base.numerics import Bools, Floats
 from semirobust.selection.effects.functionals import (
     FEW_ROWS,
     Probability,
-    Sensitivity,
 )
 from semirobust.selection.equations import row_weights
 from semirobust.selection.smoothing import (
@@ -27,6 +26,7 @@ from semirobust.selection.smoothing import (
     nodes_over,
     tail_limits,
 )
+from semirobust.shared.effects.target import Sensitivity
 
 _ANCHORS, _NODES = 65, 257
 

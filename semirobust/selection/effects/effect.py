@@ -6,30 +6,30 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semirobust.base.inference import MarginalEffects, closing_notes
+from semirobust.base.inference import MarginalEffects, Reported
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_number
-from semirobust.base.report import Report
+from semirobust.base.report import Report, closing_notes
 from semirobust.base.summary import Summary, TextTable, facts_table, number
 from semirobust.selection.effects.bounds import Interval
 
 
 class MarginalEffect(MarginalEffects):
-    """The change in a probability between two points.
+    """The change in a probability, or in a mean, between two points.
 
     Attributes
     ----------
     effect, se, pvalue : float
         The change, its standard error, and the p-value of no change.
     probabilities : tuple of float
-        The probability at the baseline and at the evaluation point.
+        The probability, or the mean, at the baseline and at the other point.
     threshold : float or None
         The selection probability above which rows were used: the lower of
         ``thresholds``, which has one for each point. None except for the outcome
         of BinarySelection.
     n_effective : float
-        The effective number of rows, at the point that has fewer. In HeckProbit, the
-        number of selected rows.
+        The effective number of rows, at the point that has fewer. In HeckProbit and
+        for a continuous outcome, the number of selected rows.
     """
 
     probabilities: tuple[float, ...]
@@ -85,7 +85,7 @@ def _bounds_table(
     return TextTable(body, "lrrrr", headers, title)
 
 
-class EffectBounds:
+class EffectBounds(Reported):
     """Bounds on the change in the outcome's probability between two points.
 
     Attributes
@@ -124,9 +124,6 @@ class EffectBounds:
         head = facts_table("Bounds on a Marginal Effect", self._report.facts)
         table = _bounds_table({self._name: self._found}, alpha)
         return Summary([head, table], closing_notes(self._report))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
 
 class BoundedEffects(MarginalEffects):

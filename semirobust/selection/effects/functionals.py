@@ -3,13 +3,13 @@
 An effect is such a sum: +1 at the evaluation point and -1 at the baseline.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from semirobust.base.covariance import Covariance
 from semirobust.base.numerics import Floats
+from semirobust.shared.effects.target import Sensitivity
 
 Points = Mapping[str, Floats]
 """Rows of each design that a probability reads, by role."""
@@ -44,16 +44,6 @@ class Support(NamedTuple):
     unselected: float = 0.0  # the share of the high-probability set
 
 
-class Sensitivity(NamedTuple):
-    """A sum, and how it moves with each thing that was estimated."""
-
-    value: float
-    gradient: Floats  # in the parameters
-    influence: Floats | None = None  # by row, through a smoother
-    bias: Floats | None = None  # on independent standard normals, through a penalty
-    supports: tuple[Support, ...] = ()
-
-
 class Probability(Protocol):
     """A fitted probability, as a function of the regressors."""
 
@@ -62,37 +52,6 @@ class Probability(Protocol):
 
     def sensitivity(self, points: Points, multipliers: Floats) -> Sensitivity:
         """Σ multiplier × probability, with what its standard error needs."""
-
-
-def covariance_of(
-    sums: Sequence[Sensitivity], covariance: Covariance, influence: Floats | None
-) -> Floats:
-    """The covariance of some sums, given the parameters' covariance and influence.
-
-    The parameters' scores have mean zero given the indices, so over independent rows
-    their error is uncorrelated with a smoother's. A sandwich does not assume that.
-    """
-    gradient = np.array([s.gradient for s in sums])
-    used = gradient.any(axis=0)  # a parameter that is not used may have no error
-    total = gradient[:, used] @ covariance.matrix[used][:, used] @ gradient[:, used].T
-    smoothed = [j for j, s in enumerate(sums) if s.influence is not None]
-    if influence is None or not smoothed:
-        return total
-    rows = np.zeros((len(influence), len(sums)))
-    for j in smoothed:
-        rows[:, j] = sums[j].influence
-    if covariance.kind in ("nonrobust", "bootstrap"):
-        total += covariance.of_influence(rows)
-    else:
-        total = covariance.of_influence(rows + influence @ gradient.T)
-    return total + bias_covariance(sums)
-
-
-def bias_covariance(sums: Sequence[Sensitivity]) -> Floats:
-    """What the penalty on a link adds to the mean squared error of some sums."""
-    width = max((len(s.bias) for s in sums if s.bias is not None), default=0)
-    loadings = np.array([np.zeros(width) if s.bias is None else s.bias for s in sums])
-    return loadings @ loadings.T
 
 
 def obstacle(found: Support) -> str | None:

@@ -7,7 +7,7 @@ from scipy import special
 
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_number
-from semirobust.base.results import Results
+from semirobust.selection.effects.changes import SelectionResults
 from semirobust.selection.equations import row_weights
 from semirobust.selection.probit import probit_terms
 
@@ -40,7 +40,7 @@ class _Fitted(NamedTuple):
         return -self.weight.sum() * float(special.entr([share, 1 - share]).sum())
 
 
-class FitMeasures(Results):
+class FitMeasures(SelectionResults):
     """What compares the fitted probabilities with the outcomes.
 
     Under selection the outcome is compared, in the selected rows, with its
@@ -54,10 +54,6 @@ class FitMeasures(Results):
         "resid_dev",
         "resid_generalized",
     )
-
-    @property
-    def _selects(self) -> bool:
-        return "exog_select" in self.model._sample.designs
 
     @property
     def _equations(self) -> tuple[str, ...]:

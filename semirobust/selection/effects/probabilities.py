@@ -1,19 +1,15 @@
-"""The probabilities that a binary fit estimates, their errors, and their bounds."""
+"""The probabilities that a binary fit estimates, and their bounds."""
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from semirobust.base.covariance import TOLERATED_FAILURES
 from semirobust.base.estimator import Estimator
-from semirobust.base.exceptions import BootstrapWarning
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
 from semirobust.selection.effects.bounds import Anchored, read_bounds
 from semirobust.selection.effects.functionals import (
@@ -21,14 +17,9 @@ from semirobust.selection.effects.functionals import (
     NormalProbability,
     Points,
     Probability,
-    Sensitivity,
     Use,
-    bias_covariance,
-    covariance_of,
-    obstacle,
 )
 from semirobust.selection.effects.measures import FitMeasures
-from semirobust.shared.points import Contrast
 
 BOUNDS = ("lower", "upper")
 
@@ -47,14 +38,6 @@ class BinaryEstimator(Estimator):
         raise NotImplementedError
 
 
-class Estimated(NamedTuple):
-    """A contrast's estimate, and why the data do not identify it, if they do not."""
-
-    contrast: Contrast
-    sum: Sensitivity
-    obstacle: str | None
-
-
 class ProbabilityResults(FitMeasures):
     """What effects and plots are made from.
 
@@ -63,6 +46,8 @@ class ProbabilityResults(FitMeasures):
     """
 
     model: BinaryEstimator
+    # Whether the model gives the outcome's probability where nobody is surely selected.
+    _extrapolates: ClassVar[bool] = True
 
     def _probability(
         self,
@@ -86,69 +71,11 @@ class ProbabilityResults(FitMeasures):
         roles, values = self.model._sample.designs, self.model._coefficients(params)
         return dict(zip(roles, values, strict=True))
 
-    def _points(self, which: str, rows: Floats) -> Points:
-        """Rows of the designs that a probability reads, side by side, by role."""
-        width = len(self.model._sample.designs["exog"].names)
-        roles = ROLES[which]
-        parts = np.split(rows, [width], axis=1) if len(roles) == 2 else [rows]
-        return dict(zip(roles, parts, strict=True))
-
-    def _covariance_of(self, sums: Sequence[Sensitivity]) -> Floats:
-        influence = self._estimate.rows.get("influence")
-        return covariance_of(sums, self._covariance, influence)
-
-    def _estimate_sums(
-        self,
-        which: str,
-        contrasts: Iterable[Contrast],
-        report: Report,
-        use: Use = "points",
-    ) -> tuple[list[Estimated], Floats]:
-        """Each contrast, and their covariance: NaN where there is an obstacle."""
-        replayed = self._covariance.draws is not None
-        with limit_threads(None):
-            probability, found = self._probability(which, use), []
-            for contrast in contrasts:
-                points = self._points(which, contrast.points)
-                total = probability.sensitivity(points, contrast.multipliers)
-                reasons = filter(None, map(obstacle, total.supports))
-                if use == "average" and not replayed:  # free the memory
-                    contrast = contrast._replace(points=np.empty((0, 0)))
-                found.append(Estimated(contrast, total, next(reasons, None)))
-            usable = [j for j, f in enumerate(found) if not f.obstacle]
-            cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
-            if chosen and replayed:
-                cov[np.ix_(usable, usable)] = self._replay(which, use, chosen, report)
-            elif chosen:
-                cov[np.ix_(usable, usable)] = self._covariance_of(
-                    [f.sum for f in chosen]
-                )
-        return found, cov
-
-    def _replay(
-        self, which: str, use: Use, found: list[Estimated], report: Report
-    ) -> Floats:
-        draws, rows = self._covariance.draws, []
-        assert draws is not None
-        sums = [
-            (f.contrast.multipliers, self._points(which, f.contrast.points))
-            for f in found
-        ]
-        for draw in draws.replay():
-            probability = self._probability(which, use, draw)
-            rows.append([weights @ probability.at(points) for weights, points in sums])
-        values = np.reshape(rows, (-1, len(found)))
-        values = values[np.isfinite(values).all(axis=1)]
-        failed = draws.reps - len(values)
-        report.fact("Bootstrap draws", f"{draws.reps} ({failed} failed)")
-        if failed > TOLERATED_FAILURES * draws.reps:
-            report.warn(
-                BootstrapWarning,
-                f"{failed} of {draws.reps} bootstrap draws gave no estimate and were "
-                "left out, so the standard errors may be too small.",
-            )
-        spread = self._covariance.of_draws(values)
-        return spread + bias_covariance([f.sum for f in found])
+    def _contradicts(
+        self, which: str, points: Points, by: Floats, value: float
+    ) -> bool:
+        """Whether an effect's sign is not the one that the summary implies."""
+        return False
 
     @functools.cached_property
     def _anchored(self) -> Anchored:

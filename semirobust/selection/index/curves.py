@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, special
 
-from semirobust.base.exceptions import IdentificationWarning, warn
 from semirobust.base.numerics import Bools, Floats
+from semirobust.base.report import caution
 from semirobust.selection.effects.functionals import MANY_UNSELECTED, obstacle
 from semirobust.selection.index.high_probability import HighProbabilitySet
 from semirobust.selection.index.links import Link, Series
@@ -49,6 +49,7 @@ def kernel_curve(
 
 def series_curve(link: Link, ends: Floats) -> Curve:
     """A link, between the (low, high) rows of ``ends``."""
+    assert isinstance(link.series, Series)
     whiten, knots = link.series
     parts = [whiten.centre, whiten.transform, knots, link.coefficients, link.penalty]
     return {"nodes": list(ends.T), "link": parts, "slack": _SLACK}
@@ -62,11 +63,7 @@ def read_curve(curve: Curve, indices: Floats) -> Floats:
     wanted = indices[complete].clip(-FARTHEST, FARTHEST)
     at = wanted.clip(*ends.T)
     if count := int((np.abs(wanted - at) > curve["slack"]).any(axis=1).sum()):
-        warn(
-            IdentificationWarning,
-            f"The index of {count} rows is outside its range in the data. They get "
-            "the probability at the end of that range.",
-        )
+        caution("index_range", count, above=0)
     if "link" in curve:
         centre, transform, knots, *fit = curve["link"]
         link = Link(Series(Standardizer(centre, transform), knots), *fit)
@@ -116,12 +113,7 @@ def read_outcome_curve(curve: Curve, index: Floats, bounds: Floats | None) -> Fl
     """
     values, guessed, beyond = _interpolated(curve, index)
     if np.isnan(curve["values"]).all():
-        warn(
-            IdentificationWarning,
-            "The data do not identify the outcome's probability in the whole "
-            "population, so it is predicted as nan: too few rows are nearly sure to be "
-            "selected. Use which='lower' and 'upper', 'conditional' or 'joint'.",
-        )
+        caution("unidentified_level")
         return values
     plausible = np.abs(values - 0.5) >= 0.5 - _SATURATED
     if bounds is not None:
@@ -131,16 +123,7 @@ def read_outcome_curve(curve: Curve, index: Floats, bounds: Floats | None) -> Fl
         plausible &= np.abs(lower - values * chance) <= _SATURATED * chance
         values = np.where(guessed, values.clip(lower, upper), values)
     if count := int((beyond | (guessed & ~plausible)).sum()):
-        warn(
-            IdentificationWarning,
-            f"The index of {count} rows is outside its support among rows likely to "
-            "be selected. They get the nearest identified probability, kept within "
-            "their bounds; which='lower' and 'upper' give those.",
-        )
+        caution("unidentified_level", count, above=0, variant="support")
     if (share := np.nanmedian(curve["unselected"])) > MANY_UNSELECTED:
-        warn(
-            IdentificationWarning,
-            f"{share:.0%} of the high-probability set is not selected, so these "
-            "probabilities may be biased by about that much.",
-        )
+        caution("unidentified_level", share, above=MANY_UNSELECTED, variant="impure")
     return values

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.data.checks import outside_span
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import check_choice
 from semirobust.selection.effects.functionals import Points, Probability, Use
 from semirobust.selection.effects.probabilities import BinaryEstimator
@@ -84,12 +85,6 @@ class FittedIndices:
 
     def kernel_outcome(self, use: Use = "points") -> KernelOutcome:
         """The outcome's probability from `smoother`."""
-        if use == "average" and self._selects:
-            raise ValueError(
-                "An average over all rows is not identified under selection, since "
-                "some have an index that no surely selected row has. Use at='median', "
-                "or which='conditional'."
-            )
         data, own = self.data, self.data.likelihood.blocks[0][0]
         linear = None
         if not self._is_draw:
@@ -155,6 +150,12 @@ class FittedIndices:
 
 class IndexEstimator(BinaryEstimator):
     """What the results of a semiparametric model ask of it."""
+
+    @functools.cached_property
+    def _excluded(self) -> Bools | None:
+        if "exog_select" not in self._sample.designs:
+            return None
+        return outside_span(self._sample["exog"], self._sample["exog_select"])
 
     def _fitted_indices(
         self, params: Floats, counts: Ints | None = None

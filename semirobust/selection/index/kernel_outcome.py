@@ -6,9 +6,10 @@ import numpy as np
 
 from semirobust.base.covariance import Covariance
 from semirobust.base.numerics import Floats
-from semirobust.selection.effects.functionals import Points, Sensitivity, obstacle
+from semirobust.selection.effects.functionals import Points, obstacle
 from semirobust.selection.index.high_probability import LocalAverage, Neighbourhood
 from semirobust.selection.smoothing import FLOOR, kernel_sums, nodes_over, share_of_ones
+from semirobust.shared.effects.target import Sensitivity
 from semirobust.shared.whitening import Standardizer
 
 # Two points this close, in standard deviations, stand for a derivative. They share a

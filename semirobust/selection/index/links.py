@@ -2,10 +2,11 @@
 
 P(label | v) = Φ(a + b'u + Σ c_k bump_k(u)), where u are the whitened indices. The
 bumps carry a ridge penalty, so the link is a plain probit until the data object.
+ContinuousSelection brings a spline in their place, with a fixed penalty.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.threads import sum_over_blocks
 from semirobust.selection.index.quasi_likelihood import LikelihoodFactor
 from semirobust.selection.index.two_stage import Prepared
-from semirobust.selection.probit import probit_terms
+from semirobust.selection.probit import probit_sums, probit_terms
 from semirobust.selection.smoothing import CENTRAL_TAIL, tail_limits
 from semirobust.shared.whitening import Standardizer, standardize
 
@@ -23,8 +24,9 @@ _MOST_BUMPS_AN_AXIS = 10
 # link free, to 0.03, which leave it a probit. The first also keeps the plane finite.
 _PENALTIES = np.logspace(-2, 3, 21)
 _MAX_ITERATIONS = 30
-# Newton's method stops when a step would raise the log-likelihood by less than this.
-_TOLERANCE = 1e-3
+# Newton's method stops when a step would raise the log-likelihood by less than the
+# first; under a fixed penalty, which gives it one maximum to reach, the second.
+_TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-7
 # The series is built for this many points at a time, to bound the memory.
 _BLOCK_ROWS = 16_384
 
@@ -32,6 +34,16 @@ _BLOCK_ROWS = 16_384
 def row_blocks(count: int) -> list[slice]:
     """At least one slice, which together cover that many rows."""
     return [slice(j, j + _BLOCK_ROWS) for j in range(0, max(count, 1), _BLOCK_ROWS)]
+
+
+class Basis(Protocol):
+    """The functions of the indices that a link's probit is on."""
+
+    def columns(self, indices: Floats) -> Floats:
+        """Their values at rows of indices."""
+
+    def slopes(self, indices: Floats, coefficients: Floats) -> Floats:
+        """The derivatives of ``columns @ coefficients`` in each index."""
 
 
 class Series(NamedTuple):
@@ -99,7 +111,7 @@ def make_series(indices: Floats, weight: Floats) -> Series:
 class Link(NamedTuple):
     """A fitted link."""
 
-    series: Series
+    series: Basis
     coefficients: Floats
     penalty: Floats  # by coefficient, on the scale of the weights
 
@@ -114,16 +126,6 @@ class Link(NamedTuple):
         """The derivatives of `probit_index` in each index."""
         blocks = (indices[rows] for rows in row_blocks(len(indices)))
         return np.vstack([self.series.slopes(b, self.coefficients) for b in blocks])
-
-
-def _likelihood(
-    columns: Floats, sign: Floats, weight: Floats, coefficients: Floats, rows: slice
-) -> tuple[float, Floats, Floats]:
-    """The log-likelihood of some rows, its gradient, and minus its Hessian."""
-    x, q, w = columns[rows], sign[rows], weight[rows]
-    value, slope, curve = probit_terms(q * (x @ coefficients))
-    scaled = x.T * np.sqrt(np.maximum(-w * curve, 0))
-    return float(w @ value), (w * q * slope) @ x, scaled @ scaled.T
 
 
 def _choose_penalty(curvature: Floats, pull: Floats, n_linear: int) -> float:
@@ -146,39 +148,44 @@ def _choose_penalty(curvature: Floats, pull: Floats, n_linear: int) -> float:
     return float(np.exp(shares @ np.log(_PENALTIES) / shares.sum()))
 
 
-def _fit(
-    series: Series,
-    columns: Floats,
+def fit_link(
+    series: Basis,
+    indices: Floats,
     label: Bools,
     weight: Floats,
+    *,
     start: Floats | None = None,
-) -> Link:
-    """Newton's method, with the penalty chosen anew at each step."""
+    ridge: float | None = None,
+) -> tuple[Link, Floats]:
+    """A link by Newton's method, and its columns at the indices.
+
+    Without a fixed ``ridge``, the bumps' penalty is chosen anew at each step.
+    """
     # Unequal weights carry the information of fewer rows than they sum to (Kish).
-    worth = weight.sum() / (weight @ weight)
-    terms = partial(_likelihood, columns, 2.0 * label - 1, worth * weight)
+    worth, columns = weight.sum() / (weight @ weight), series.columns(indices)
+    terms = partial(probit_sums, columns, 2.0 * label - 1, worth * weight)
     point = np.zeros(columns.shape[1]) if start is None else start
-    value, gradient, curvature = sum_over_blocks(partial(terms, point), len(label))
-    penalty = np.full(len(point), _PENALTIES[0])
+    value, gradient, curvature = terms(point)
+    penalty = np.full(len(point), _PENALTIES[0] if ridge is None else worth * ridge)
+    n_linear = 1 + indices.shape[1]
     for _ in range(_MAX_ITERATIONS):
-        pull = gradient + curvature @ point
-        penalty[series.n_linear :] = _choose_penalty(curvature, pull, series.n_linear)
+        if ridge is None:
+            pull = gradient + curvature @ point
+            penalty[n_linear:] = _choose_penalty(curvature, pull, n_linear)
         ascent = gradient - penalty * point
         step = np.linalg.solve(curvature + np.diag(penalty), ascent)
-        if ascent @ step < 2 * _TOLERANCE:
+        if ascent @ step < 2 * (_TOLERANCE if ridge is None else _FINE_TOLERANCE):
             point = point + step
             break
         level = value - penalty @ point**2 / 2
         for _ in range(_MAX_ITERATIONS):
             trial = point + step
-            value, gradient, curvature = sum_over_blocks(
-                partial(terms, trial), len(label)
-            )
+            value, gradient, curvature = terms(trial)
             if value - penalty @ trial**2 / 2 >= level:
                 break
             step /= 2
         point = trial
-    return Link(series, point, penalty / worth)
+    return Link(series, point, penalty / worth), columns
 
 
 def residuals_and_information(label: Bools, index: Floats) -> tuple[Floats, Floats]:
@@ -226,6 +233,15 @@ class FittedLink(NamedTuple):
         gram = self.products(self.columns, self.columns)
         return gram + penalty * np.eye(len(gram))
 
+    def response(self, derivative: Floats) -> tuple[Floats, Floats]:
+        """How the coefficients answer to their score, and to the indices' parameters.
+
+        The first is the inverse of the penalised information. The second is minus their
+        derivative in parameters that move the probit index by ``derivative``.
+        """
+        inverse = np.asarray(np.linalg.inv(self.curvature(self.link.penalty)), float)
+        return inverse, inverse @ self.products(self.columns, derivative)
+
     def regress(self, values: Floats, penalty: Floats | float) -> Floats:
         """The coefficients of a ridge regression on the series, with the weights W."""
         moments = self.products(self.columns, values)
@@ -244,7 +260,6 @@ def fit_factor(
         factor.weight[own],
     )
     series = make_series(values, weight)
-    columns = series.columns(values)
-    link = _fit(series, columns, label, weight, start)
+    link, columns = fit_link(series, values, label, weight, start=start)
     terms = residuals_and_information(label, columns @ link.coefficients)
     return FittedLink(link, rows, values, columns, weight, *terms)

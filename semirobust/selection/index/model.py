@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
-from semirobust.base.data.checks import outside_span
 from semirobust.base.data.roles import ColumnLimit
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats, Ints
-from semirobust.base.options import check_choice, check_integer, check_number
+from semirobust.base.options import check_choice, check_integer, check_number, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
@@ -79,6 +78,8 @@ class IndexModel(Model, fitted.IndexEstimator):
 
     _likelihood_label = "Quasi-Log-Likelihood"
     _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0, "starts": 1}
+    # What the names of its parameters start with in a model that it is a step of.
+    _shown_prefix = ""
 
     def __init__(
         self, sample: Sample, normalize: list[str | None], **tuning: Any
@@ -178,12 +179,6 @@ class IndexModel(Model, fitted.IndexEstimator):
         return self._piloted[0]
 
     @functools.cached_property
-    def _excluded(self) -> Bools | None:
-        if "exog_select" not in self._sample.designs:
-            return None
-        return outside_span(self._sample["exog"], self._sample["exog_select"])
-
-    @functools.cached_property
     def _default_fit(self) -> Fit:
         """The fit without start_params, whose second stage defines the objective."""
         return fit_indices(self._data, starting_directions(*self._piloted))
@@ -267,20 +262,22 @@ class IndexModel(Model, fitted.IndexEstimator):
             fit = fit_indices(data._replace(tuning=tuning), pilot, given)
         normalization, solution = self._normalization, fit.solution
         params, slope = normalization.params(fit.data, solution.directions)
-        review = diagnostics.Review(self._sample, fit, normalization, self.exog_names)
+        names = [self._shown_prefix + name for name in self.exog_names]
+        review = diagnostics.Review(self._sample, fit, normalization, names)
         report = diagnostics.describe(review, self._fitted_indices(params))
         objective = fit.stage.likelihood.value(solution.directions)
         found = Estimate(params, objective, solution.converged, report, llf=-objective)
         if solution.converged:
-            found.extras["doubts"] = diagnostics.warn_of_doubts(
-                report, review, self._excluded
-            )
+            diagnostics.check_solution(report, review, self._excluded)
+            found.extras["optima"] = diagnostics.other_optima(review)
             found.extras["inverse_hessian"] = solution.inverse_information(slope)
             found.rows["influence"] = solution.influence(fit.data.weight, slope)
         else:
-            diagnostics.warn_of_failure(report, fit, maxiter)
-        diagnostics.warn_if_discrete(report, review)
-        diagnostics.warn_if_one_sided(report, self._sample, self._one_sided)
+            diagnostics.flag_failure(report, fit, maxiter)
+        diagnostics.check_discrete(report, review)
+        if self._excluded is not None:
+            words = {"names": quoted(self._one_sided), "outcome": self.endog_names}
+            report.check("perfect_prediction", len(self._one_sided), above=0, **words)
         return found
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:

@@ -94,7 +94,7 @@ def normal_scores(links: SeriesLinks) -> NormalScores:
     # Each added term, with its regression on the normal model's derivatives.
     added, projections = [], []
     for f, null in pairs:
-        bumps = f.columns[:, f.link.series.n_linear :]
+        bumps = f.columns[:, 1 + f.indices.shape[1] :]
         cross = f.products(null.derivative, bumps)
         axes = np.linalg.eigh(f.products(bumps, bumps) - cross.T @ inverse @ cross)[1]
         best = axes[:, -_TESTED[f.indices.shape[1]] :]

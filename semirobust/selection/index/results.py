@@ -5,20 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
-from semirobust.selection.effects.functionals import ROLES, Probability, Use
-from semirobust.selection.effects.probabilities import Estimated
+from semirobust.selection.effects.functionals import ROLES, Points, Probability, Use
 from semirobust.selection.effects.results import BinaryResults
 from semirobust.selection.index import curves, fitted, plots
 from semirobust.selection.index.high_probability import HighProbabilitySet
 from semirobust.selection.index.normal_test import normal_scores
 from semirobust.shared.points import Variables
+from semirobust.shared.rivals import check_rivals
 
 # A probability that moves by less than this for each standard deviation of its index is
 # flat, and its effects have no sign to speak of.
@@ -54,15 +52,26 @@ class IndexResults(BinaryResults):
         counts, params = draw
         return self.model._fitted_indices(params, counts).probability(which, use)
 
-    def _contradicts(self, which: str, found: Estimated) -> bool:
-        points = found.contrast.points
-        if len(ROLES[which]) == 2 or len(points) != 2:
+    def _contradicts(
+        self, which: str, points: Points, by: Floats, value: float
+    ) -> bool:
+        if len(ROLES[which]) == 2:
             return False
         links, position = self._indices.links, int(which == "selection")
-        indices = links.indices_of(links.whitened(self._points(which, points)))
-        moved = float(found.contrast.multipliers @ indices[:, position])
+        moved = float(by @ links.indices_of(links.whitened(points))[:, position])
         expected = np.sign(moved * self._indices.trend(position))
-        return bool(expected * found.sum.value < -_FLAT * abs(moved))
+        return bool(expected * value < -_FLAT * abs(moved))
+
+    def _review(self, influence: Floats | None) -> None:
+        check_rivals(self, influence, "maximum")
+        excluded = self.model._excluded
+        if self.converged and excluded is not None and not excluded.all():
+            # An index of unit variance fixes no coefficient, so all can be tested.
+            links = self._indices.links
+            own = links.data.likelihood.blocks[1][0]
+            transform = links.data.standardizers[1].transform[excluded]
+            cov = self._through_params(transform @ links.slope[own])
+            self._check_exclusion(excluded, transform @ links.directions[own], cov)
 
     def _bounds_if_kept(self, exog: Floats) -> Floats | None:
         """None for results that were saved without their data and without bounds."""
@@ -129,28 +138,20 @@ class IndexResults(BinaryResults):
         >>> results.test_normal_model().pvalue < 0.01
         True
         """
-        with limit_threads(None):
-            rows, variance, rho = normal_scores(self._indices.links)
-        # The model's own variance holds for independent, equally weighted rows, and is
-        # much the steadier where some outcomes are rare.
-        cov = self._covariance
-        if cov.clusters is not None or cov.kind == "HAC" or self.model._sample.weighted:
-            variance = cov.of_influence(rows)
-        score = rows.sum(axis=0)
-        solution, _, df, _ = np.linalg.lstsq(variance, score, rcond=1e-10)
-        statistic, report = float(score @ solution), Report()
-        report.fact("Covariance Type", self.cov_type)
-        if rho is not None:
-            report.fact("rho of HeckProbit", rho)
         name = "HeckProbit" if self._selects else "the probit"
-        return HypothesisTest(
-            title="Score Test of the Normal Model",
-            null=f"{name}, with the same regressors, gives the right probabilities.",
-            statistic=statistic,
-            pvalue=float(special.chdtrc(df, statistic)),
-            distribution=f"chi2({df})",
-            _report=report,
-        )
+        null = f"{name}, with the same regressors, gives the right probabilities."
+        with self._derived() as report:
+            rows, variance, rho = normal_scores(self._indices.links)
+            # The model's own variance is much steadier where some outcomes are rare.
+            kind = "nonrobust"
+            if not self._model_variance_holds:
+                variance = self._covariance.of_influence(rows)
+                kind = self._covariance.formula_type
+            report.fact("Covariance Type", kind)
+            if rho is not None:
+                report.fact("rho of HeckProbit", rho)
+            test = self._wald(rows.sum(axis=0), variance)
+            return test.as_test("Score Test of the Normal Model", null, report)
 
 
 class KleinSpadyResults(IndexResults):
@@ -160,7 +161,7 @@ class KleinSpadyResults(IndexResults):
 class BinarySelectionResults(IndexResults):
     """The results of :class:`BinarySelection`."""
 
-    _plots_bounds = True
+    _extrapolates = False
 
     def _identified(self, exog: Floats) -> Floats:
         curve = self._curve("outcome")

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from semirobust.base.numerics import Floats
 from semirobust.selection.effects.bounds import CovarianceOf
-from semirobust.selection.effects.functionals import Points, Sensitivity, Support
+from semirobust.selection.effects.functionals import Points, Support
 from semirobust.selection.index.links import (
     FittedLink,
     fit_factor,
@@ -17,6 +17,7 @@ from semirobust.selection.index.links import (
 )
 from semirobust.selection.index.two_stage import Prepared
 from semirobust.selection.smoothing import FARTHEST, effective_rows
+from semirobust.shared.effects.target import Sensitivity
 
 # Sums of more points than this are averages, whose points need no support one by one.
 _FEW_POINTS = 2
@@ -56,10 +57,7 @@ class SeriesLinks:
         if factor not in self._responses:
             fitted = self.fitted(factor)
             penalty = fitted.link.penalty
-            inverse = np.asarray(np.linalg.inv(fitted.curvature(penalty)), float)
-            shift = inverse @ fitted.products(
-                fitted.columns, fitted.derivative(self.data)
-            )
+            inverse, shift = fitted.response(fitted.derivative(self.data))
             # The penalty is the precision of a prior, under which this is the bias.
             bias = inverse * np.sqrt(penalty / self.data.worth)
             self._responses[factor] = _Response(inverse, shift, bias)

@@ -70,6 +70,7 @@ class HeckProbit(NormalSelection):
     _title = "Probit with Sample Selection Results"
     _results_class = HeckProbitResults
     _likelihood_class = SelectedProbit
+    _alternative = "BinarySelection"
 
     def __init__(
         self,

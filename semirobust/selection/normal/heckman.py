@@ -9,7 +9,6 @@ from scipy import special
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import SpecificationWarning
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
@@ -98,6 +97,7 @@ class Heckman(NormalSelection):
     _title = "Heckman Selection Results"
     _results_class = HeckmanResults
     _likelihood_class = SelectedRegression
+    _alternative = "method='two-step' or ContinuousSelection"
 
     def __init__(
         self,
@@ -180,24 +180,17 @@ class Heckman(NormalSelection):
     def _check_normality(self, estimate: Estimate, point: Floats) -> None:
         """Remark on errors that are not normal; warn if that moves the estimate."""
         skewness, kurtosis = self._whitened.likelihood.shape_statistics(point)
-        if max(abs(skewness), abs(kurtosis)) <= _NOT_NORMAL:
-            return
-        text = (
-            f"The errors are not normal (z = {skewness:.1f} for skewness, "
-            f"{kurtosis:.1f} for kurtosis)"
+        size = max(abs(skewness), abs(kurtosis))
+        gap = self._gap_to_two_steps(estimate) if size > _NOT_NORMAL else 0.0
+        estimate.report.check(
+            "normal_errors",
+            size,
+            above=_NOT_NORMAL,
+            variant=None if gap > _DISAGREES else "harmless",
+            skewness=skewness,
+            kurtosis=kurtosis,
+            gap=gap,
         )
-        if (gap := self._gap_to_two_steps(estimate)) > _DISAGREES:
-            estimate.report.warn(
-                SpecificationWarning,
-                f"{text}, and the two-step estimate of rho * sigma, which depends less "
-                f"on that, is {gap:.1f} standard errors away. These estimates are "
-                "likely biased. Use ContinuousSelection or method='two-step'.",
-            )
-        else:
-            estimate.report.note(
-                f"{text}, which can bias these estimates. Compare with "
-                "ContinuousSelection and method='two-step'."
-            )
 
     def _gap_to_two_steps(self, estimate: Estimate) -> float:
         """A Hausman statistic for rho × sigma, as a z; 0 where there is none."""
@@ -237,14 +230,7 @@ class Heckman(NormalSelection):
         report.fact("Method", "two-step")
         report.fact("Implied sigma", sigma)
         report.fact("Implied rho", rho)
-        if abs(rho) > 1:
-            report.warn(
-                SpecificationWarning,
-                f"The estimates imply a correlation of {rho:.2f}, which is impossible. "
-                "The usual causes are a weak exclusion restriction, an excluded "
-                "regressor that affects the outcome, and errors that are not normal.",
-            )
-        self._warn_of_exclusion(estimate)
+        report.check("implied_rho", abs(rho), above=1, rho=rho)
         return estimate
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:

@@ -8,10 +8,8 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel
 
 from semirobust.base.bootstrap import Refit
-from semirobust.base.data.checks import outside_span
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.base.report import Report
@@ -24,9 +22,7 @@ from semirobust.selection.normal.likelihood import (
 )
 from semirobust.selection.separation import separating_direction
 from semirobust.shared.newton import Minimum
-
-# A likelihood-ratio test at 5% cannot tell a maximum this much lower from the best.
-_NEARLY_AS_HIGH = special.chdtri(1, 0.05) / 2
+from semirobust.shared.rivals import likelihood_lead
 
 
 class NormalSelection(Model, GenericLikelihoodModel):
@@ -34,6 +30,7 @@ class NormalSelection(Model, GenericLikelihoodModel):
 
     _predictors = ("exog", "exog_select")
     _likelihood_class: ClassVar[type[SelectedLikelihood]]
+    _alternative: ClassVar[str]  # what to try where the likelihood has no maximum
 
     def __init__(self, sample: Sample, **options: Any) -> None:
         equations.check_equations(sample, 0, absorbed=False)
@@ -211,41 +208,33 @@ class NormalSelection(Model, GenericLikelihoodModel):
             report.fact("LR test, rho = 0", f"{ratio:.2f} (p = {pvalue:.3f})")
         report.note("The interval for rho is made on the scale of atanh(rho).")
         if maxiter is not None and not found.converged:
-            report.warn(
-                ConvergenceWarning,
-                f"The search did not converge in maxiter={maxiter} steps, so there are "
-                "no standard errors. Raise maxiter, or leave it out.",
-            )
+            report.flag("convergence", variant="maxiter", maxiter=maxiter)
         elif not converged:
-            _warn_of_no_maximum(report, params[-1], cov is not None)
+            cause = "no maximum was found" if interior else "rho is at its boundary"
+            errors = "there are no standard errors"
+            if cov is not None:
+                errors = "the standard errors take rho as known and may be too small"
+            words = {"cause": cause, "errors": errors, "other": self._alternative}
+            report.flag("convergence", variant="normal", rho=params[-1], **words)
         else:
-            _describe_rivals(report, maxima)
-        self._warn_of_exclusion(estimate)
+            self._list_other_maxima(estimate, maxima)
         return estimate
 
-    def _warn_of_exclusion(self, estimate: Estimate) -> None:
-        data, report = self._whitened.likelihood, estimate.report
-        selection = self._sample["exog_select"].compress(data.selected, axis=0)
-        excluded = outside_span(data.outcome, selection)
-        if not excluded.any():
-            report.warn(
-                IdentificationWarning,
-                "There is no exclusion restriction, so only the errors' normality "
-                "identifies the model. Add a regressor that affects only selection.",
-            )
-            return
-        cov = self._model_covariance(estimate, report)
-        if self._sample.weighted:
-            influence = self._influence(estimate, report)
-            cov = None if influence is None else influence.T @ influence
-        if cov is not None:
-            names = np.array(self._sample.designs["exog_select"].names)[excluded]
-            place = data.outcome.shape[1] + np.flatnonzero(excluded)
-            equations.warn_if_weakly_excluded(
-                report,
-                names.tolist(),
-                estimate.params[place],
-                cov[np.ix_(place, place)],
+    def _list_other_maxima(self, estimate: Estimate, maxima: list[Minimum]) -> None:
+        """Keep them as possible rivals, and name the highest."""
+        data, weight = self._whitened, self._whitened.likelihood.weight
+        others = [end for end in maxima[1:] if end.converged]
+        gaps = [end.value - maxima[0].value for end in others]
+        worth = weight.sum() / (weight @ weight)  # Kish's, for unequal weights
+        estimate.extras["optima"] = [
+            (data.params(end.point), likelihood_lead(worth * gap))
+            for end, gap in zip(others, gaps, strict=True)
+        ]
+        if others:
+            rho = others[0].point[-1]
+            estimate.report.note(
+                f"The likelihood has another maximum, at rho = {rho:.3f}, whose log is "
+                f"lower by {gaps[0]:.2f}. A search from one start may stop there."
             )
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:
@@ -282,36 +271,3 @@ def _inverse_hessian(found: Minimum, transform: Floats) -> Floats | None:
     cov = np.full((size, size), np.nan)
     cov[free, free] = slope @ np.linalg.solve(curvature, slope.T)
     return cov
-
-
-def _warn_of_no_maximum(report: Report, rho: float, has_errors: bool) -> None:
-    cause = "no maximum was found" if abs(rho) < BOUNDARY else "rho is at its boundary"
-    errors = "there are no standard errors"
-    if has_errors:
-        errors = "the standard errors take rho as known and may be too small"
-    report.warn(
-        ConvergenceWarning,
-        f"The likelihood has no regular maximum: {cause} (rho = {rho:.4f}), so "
-        f"{errors}. The usual causes are a strong correlation, a weak exclusion "
-        "restriction, and errors that are not normal.",
-    )
-
-
-def _describe_rivals(report: Report, maxima: list[Minimum]) -> None:
-    """Name the second highest maximum; warn if the data cannot tell the two apart."""
-    rival = next((end for end in maxima[1:] if end.converged), None)
-    if rival is None:
-        return
-    gap = rival.value - maxima[0].value
-    text = (
-        f"The likelihood has another maximum, at rho = {rival.point[-1]:.3f}, whose "
-        f"log is lower by {gap:.2f}."
-    )
-    if gap < _NEARLY_AS_HIGH:
-        report.warn(
-            IdentificationWarning,
-            f"{text} The data cannot tell the two apart, and the standard errors "
-            "ignore that. A stronger exclusion restriction is the cure.",
-        )
-    else:
-        report.note(f"{text} A search from one start may stop there.")

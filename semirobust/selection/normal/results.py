@@ -4,24 +4,41 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
+from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.base.report import Report
-from semirobust.base.results import Results
 from semirobust.selection.continuous.outcomes import (
     ContinuousOutcomeResults,
     Linearized,
 )
+from semirobust.selection.effects.changes import SelectionResults
 from semirobust.selection.effects.results import BinaryResults
+from semirobust.selection.equations import excluded_columns
 from semirobust.selection.probit import probit_terms
+from semirobust.shared.rivals import check_rivals
 
 
-class NormalResults(Results):
+class NormalResults(SelectionResults):
     """What the results of HeckProbit and Heckman share."""
+
+    @property
+    def rho(self) -> float:
+        """The errors' correlation; after two steps the implied one, maybe past ±1."""
+        return float(self._estimate.extras.get("rho", self.params[-1]))
+
+    def _review(self, influence: Floats | None) -> None:
+        check_rivals(self, influence, "maximum")
+        sample = self.model._sample
+        if not (excluded := excluded_columns(sample)).any():
+            self._covariance.report.flag("exclusion", variant="none")
+            return
+        place = len(sample.designs["exog"].names) + np.flatnonzero(excluded)
+        cov = self._through_params(np.eye(len(self.params))[place])
+        self._check_exclusion(excluded, self.params[place], cov)
 
     @property
     def aic(self) -> float:
@@ -112,30 +129,25 @@ class NormalResults(Results):
         if method is None:
             method = "lr" if likelihood and self.cov_type == "nonrobust" else "wald"
         check_choice("method", method, ("lr", "wald"))
-        report, last = Report(), float(self.params[-1])
-        report.fact(self.model.exog_names[-1], last)
-        if method == "wald":
-            z = last / self.bse[-1]
-            if likelihood:
-                z = np.arctanh(last) * (1 - last**2) / self.bse[-1]
-            statistic = z**2
-            report.fact("Covariance Type", self.cov_type)
-        elif likelihood and not self.model._sample.weighted:
-            gain = self.llf - self._estimate.extras["llf_independent"]
-            statistic = max(2 * gain, 0)
-        else:
+        if method == "lr" and (self.model._sample.weighted or not likelihood):
             raise ValueError(
                 "The likelihood-ratio test needs an unweighted fit by maximum "
                 "likelihood. Use method='wald'."
             )
-        return HypothesisTest(
-            title=f"{'Likelihood-Ratio' if method == 'lr' else 'Wald'} Test of rho = 0",
-            null="the errors of the two equations are independent.",
-            statistic=float(statistic),
-            pvalue=float(special.chdtrc(1, statistic)),
-            distribution="chi2(1)",
-            _report=report,
+        last, null = (
+            self.params[-1:],
+            "the errors of the two equations are independent.",
         )
+        with self._derived() as report:
+            report.fact(self.model.exog_names[-1], float(last[0]))
+            if method == "lr":
+                gain = self.llf - self._estimate.extras["llf_independent"]
+                ratio = Wald(max(2 * gain, 0), 1, 1, None)  # it has the same limit
+                return ratio.as_test("Likelihood-Ratio Test of rho = 0", null, report)
+            report.fact("Covariance Type", self.cov_type)
+            value = np.arctanh(last) * (1 - last**2) if likelihood else last
+            test = self._wald(value, self._covariance.matrix[-1:, -1:])
+            return test.as_test("Wald Test of rho = 0", null, report)
 
 
 class HeckProbitResults(NormalResults, BinaryResults):
@@ -149,11 +161,6 @@ class HeckmanResults(NormalResults, ContinuousOutcomeResults):
     def sigma(self) -> float:
         """The deviation of the outcome's error; after two steps, the implied one."""
         return float(self._estimate.extras.get("sigma", self.params[-2]))
-
-    @property
-    def rho(self) -> float:
-        """The errors' correlation; after two steps the implied one, maybe past ±1."""
-        return float(self._estimate.extras.get("rho", self.params[-1]))
 
     def _error_variance(self, **options: Any) -> float | None:
         whole = options.get("which", "outcome") in ("outcome", "index")

@@ -1,0 +1,129 @@
+"""The one driver of marginal effects, from a target to a table with its covariance."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from semirobust.base.covariance import check_failures
+from semirobust.base.inference import MarginalEffects
+from semirobust.base.numerics import Floats
+from semirobust.base.options import check_choice
+from semirobust.base.report import Report
+from semirobust.base.results import Results
+from semirobust.shared.effects.rows import RowTarget
+from semirobust.shared.effects.target import (
+    Estimated,
+    Sensitivity,
+    Target,
+    bias_covariance,
+)
+
+
+class EffectResults(Results):
+    """Results with marginal effects: by default, those of a linear regression."""
+
+    def get_margeff(
+        self, at: str = "overall", *, dummy: bool = True
+    ) -> MarginalEffects:
+        """The effect of each variable on the outcome, through the formula's terms.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median"}
+            "overall" averages derivatives over all the rows, and its standard errors
+            allow for the rows drawn. "mean" takes derivatives at the means, with
+            categories at their shares. With "median", a number moves from its lower to
+            its upper quartile, and the change is divided by that distance; the other
+            variables stay at their median or mode.
+        dummy : bool
+            Move a categorical or two-valued variable from its first level to each
+            other one. If False, take the derivative in its dummy.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``summary()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x + I(x**2)", data).fit()
+        >>> results.get_margeff().margeff.round().tolist()
+        [2.0]
+        """
+        return self._margeff(RowTarget(self), at, dummy)
+
+    def _margeff(self, target: Target, at: str, dummy: bool) -> MarginalEffects:
+        check_choice("at", at, ("overall", "mean", "median"))
+        check_choice("dummy", dummy, (True, False))
+        if reason := target.refusal(at):
+            raise ValueError(reason)
+        with self._derived() as report:
+            effects = target.effects(at, dummy, report)
+            found, cov = self._with_covariance(target, effects, report)
+            if not found:
+                raise ValueError("The equation has no variable to take an effect of.")
+            if remarks := [effect.remark for effect in found if effect.remark]:
+                report.note(f"Changes: {'; '.join(remarks)}.")
+            return target.table(found, cov, report, self._df)
+
+    def _with_covariance(
+        self, target: Target, effects: Iterable[Estimated], report: Report
+    ) -> tuple[list[Estimated], Floats]:
+        """Some effects, and their covariance: NaN where there is an obstacle."""
+        found, draws = list(effects), self._covariance.draws
+        usable = [j for j, effect in enumerate(found) if not effect.obstacle]
+        cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
+        if not chosen:
+            return found, cov
+        sums = [effect.sum for effect in chosen]
+        if draws is None or (values := target.in_draws(chosen)) is None:
+            cov[np.ix_(usable, usable)] = self._covariance_of(sums)
+            return found, cov
+        values = np.reshape(values, (-1, len(chosen)))
+        values = values[np.isfinite(values).all(axis=1)]
+        self._check_replay(report, len(values))
+        spread = self._covariance.of_draws(values)
+        cov[np.ix_(usable, usable)] = spread + bias_covariance(sums)
+        return found, cov
+
+    def _check_replay(self, report: Report, usable: int) -> None:
+        """Count the failed draws anew, if a statistic has lost more than the fit."""
+        draws = self._covariance.draws
+        if draws is not None and usable < len(draws.params):
+            check_failures(report, draws.reps, usable)
+
+    @property
+    def _joint_covariance(self) -> Floats:
+        """The covariance of all that the gradient of a `Sensitivity` is in."""
+        return self._covariance.matrix
+
+    def _times_covariance(self, gradient: Floats) -> Floats:
+        """``gradient @ covariance``; NaN where a row needs a part with no variance."""
+        cov = self._joint_covariance
+        product = gradient @ np.nan_to_num(cov)
+        product[gradient[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        return product
+
+    def _covariance_of(self, sums: Sequence[Sensitivity]) -> Floats:
+        """The covariance of some statistics, by the delta method.
+
+        Under the model, the parameters' error is uncorrelated with that of an average
+        or a smoother over the regressors. A sandwich does not assume that.
+        """
+        covariance, gradient = self._covariance, np.array([s.gradient for s in sums])
+        total = self._times_covariance(gradient) @ gradient.T
+        total[:, np.isnan(np.diag(total))] = np.nan
+        own = {j: s.influence for j, s in enumerate(sums) if s.influence is not None}
+        if not own:
+            return total
+        rows = np.zeros((len(next(iter(own.values()))), len(sums)))
+        rows[:, list(own)] = np.transpose(list(own.values()))
+        summed = covariance.kind not in ("nonrobust", "bootstrap")
+        if summed and (influence := self._influence_rows()) is not None:
+            whole = covariance.of_influence(rows + influence @ gradient.T)
+            total = np.where(np.isnan(total), np.nan, whole)
+        else:
+            total += covariance.of_influence(rows)
+        return total + bias_covariance(sums)

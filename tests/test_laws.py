@@ -1,0 +1,169 @@
+"""Laws that hold on every model, alone and with each pair of the features that it has.
+
+A law changes something that must not matter, and compares all that a user reads.
+"""
+
+import functools
+import itertools
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.models import CASES, Case, assert_same_fit, standard_data
+
+FEATURES = ("weights", "clusters", "effects", "instruments", "LTS start")
+BY_NAME = {case.name: case for case in CASES}
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ModelWarning"
+)
+
+
+def data():
+    frame = standard_data().assign(w=lambda d: 1.0 + d.unit % 3, row=np.arange(800))
+    frame.loc[[5, 410], "age"] = np.nan  # an even number of rows stays
+    return frame
+
+
+class Setting(NamedTuple):
+    name: str
+    features: tuple
+
+    def __str__(self):
+        return "-".join([self.name, *self.features])
+
+    @property
+    def case(self) -> Case:
+        return BY_NAME[self.name]
+
+    def model(self, frame, effects="| period", **more):
+        formula, options = self.case.arguments()
+        if "instruments" in self.features:
+            formula = formula.replace("~ x +", "~ [x ~ z] +")
+        if "effects" in self.features:
+            formula = f"{formula} {effects}"
+        if "weights" in self.features:
+            options["weights"] = "w"
+        if "LTS start" in self.features:
+            options["initial"] = "lts"
+        return self.case.cls.from_formula(formula, frame, **options | more)
+
+    def fit(self, frame, groups=None, **more):
+        groups = "region" if "clusters" in self.features else groups
+        keywords = {"use_correction": False} | ({"groups": groups} if groups else {})
+        kind = "cluster" if groups else "sandwich"
+        return self.model(frame, **more).fit(cov_type=kind, cov_kwds=keywords)
+
+
+def each_setting(having=None, without=None):
+    settings = []
+    for case in CASES:
+        # The IV models have instruments in every formula.
+        own = [
+            f for f in FEATURES if f not in case.lacks + ("instruments",) * case.is_iv
+        ]
+        for size in range(3):
+            for features in itertools.combinations(own, size):
+                wanted = having is None or having in features
+                if wanted and (without is None or without in set(own) - set(features)):
+                    settings.append(Setting(case.name, features))
+    return pytest.mark.parametrize("setting", settings, ids=str)
+
+
+def readings(results):
+    """The effects, tests and other numbers that a user may publish, by name."""
+    effects = results.get_margeff()
+    found = {"effects": effects.margeff, "their errors": effects.margeff_se}
+    for name in ("test_specification", "test_exogeneity", "test_normal_model"):
+        if hasattr(results, name):
+            found[name] = getattr(results, name)().statistic
+    if hasattr(results, "first_stage"):
+        found["first stage"] = results.first_stage["F"].to_numpy()
+    for name in ("intercept", "sigma", "rho", "fvalue"):
+        found[name] = getattr(results, name, np.nan)
+    return found
+
+
+@functools.cache
+def reference(setting):
+    results = setting.fit(data())
+    return results, readings(results)
+
+
+def assert_same_readings(found, setting, precision):
+    expected, numbers = reference(setting)
+    assert_same_fit(found, expected, precision)
+    for name, value in readings(found).items():
+        assert_allclose(value, numbers[name], 10 * precision, err_msg=name)
+    own, theirs = (fit.diagnostics[["check", "status"]] for fit in (found, expected))
+    pd.testing.assert_frame_equal(own, theirs)
+
+
+@each_setting(without="weights")
+def test_unit_weights_change_nothing(setting):
+    found = setting.fit(data(), weights=np.ones(800))
+    assert_same_readings(found, setting, 1e-6)
+
+
+@each_setting(without="clusters")
+def test_a_cluster_for_each_unit_is_the_sandwich(setting):
+    found = setting.fit(data(), groups="unit" if setting.case.is_panel else "row")
+    expected, numbers = reference(setting)
+    assert_same_fit(found, expected)
+    assert_allclose(found.get_margeff().margeff_se, numbers["their errors"], 1e-8)
+    if hasattr(found, "first_stage"):
+        assert_allclose(found.first_stage["F"], numbers["first stage"], 1e-8)
+
+
+@each_setting()
+def test_the_order_of_the_rows_changes_nothing(setting):
+    found = setting.fit(data().sample(frac=1, random_state=0))
+    assert_same_readings(found, setting, setting.case.precision)
+
+
+@each_setting()
+def test_saving_changes_nothing(setting):
+    expected = reference(setting)[0]
+    loaded = pickle.loads(pickle.dumps(expected))
+    assert_same_readings(loaded, setting, 1e-10)
+    assert str(loaded.summary()) == str(expected.summary())
+    pd.testing.assert_frame_equal(loaded.diagnostics, expected.diagnostics)
+
+
+@each_setting(without="clusters")
+def test_clusters_given_later_are_clusters_given_at_once(setting):
+    later = reference(setting)[0].get_robustcov_results(
+        "cluster", groups="region", use_correction=False
+    )
+    at_once = setting.fit(data(), groups="region")
+    assert str(later.summary()) == str(at_once.summary())
+    pd.testing.assert_frame_equal(later.diagnostics, at_once.diagnostics)
+
+
+@each_setting(having="effects")
+def test_absorbed_effects_are_dummies_where_nothing_is_trimmed(setting):
+    untrimmed = {"gauge": None, "cutoff": np.inf} if "LS" in setting.name else {}
+    absorbed = setting.fit(data(), **untrimmed)
+    dummies = setting.fit(data(), effects="+ C(period)", **untrimmed)
+    shared, precision = absorbed.params.index, setting.case.precision
+    gaps = (absorbed.params - dummies.params[shared]) / absorbed.bse
+    assert_allclose(gaps, 0, atol=precision)
+    assert_allclose(absorbed.bse, dummies.bse[shared], precision)
+    own, theirs = (fit.get_margeff().summary_frame() for fit in (absorbed, dummies))
+    assert_allclose(own.iloc[:, :2], theirs.loc[own.index].iloc[:, :2], 10 * precision)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [Setting(case.name, (feature,)) for case in CASES for feature in case.lacks],
+    ids=str,
+)
+def test_a_feature_that_is_lacking_is_refused(setting):
+    with pytest.raises(
+        (ValueError, TypeError), match=r"(?i)weights|absorb|instr|initial"
+    ):
+        setting.model(data())
