@@ -48,6 +48,12 @@ def replicate(function, name, reps, jobs=1):
     return pd.DataFrame(joblib.Parallel(n_jobs=jobs)(tasks))
 
 
+def warned(results):
+    """The codes of the checks that warn, for a fit or a table of effects."""
+    table = results.diagnostics
+    return list(dict.fromkeys(table.check[table.status == "warn"]))
+
+
 def markdown_table(rows, digits=3):
     """Dicts with the same keys as a Markdown table."""
 

@@ -1,7 +1,6 @@
 """Monte Carlo evidence for the partial estimators: python -m studies.iv_partial."""
 
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,18 +8,19 @@ from ivmodels.tests import anderson_rubin_test
 from scipy import special, stats
 
 from semirobust import MMD, MDep, PartialMDep, PartialMMD
+from semirobust.base.hypotheses import wald
 from semirobust.iv.controls import NetRegression
 from semirobust.iv.distances import transform_instruments
 from semirobust.iv.partial.criteria import DISTRIBUTIONS, MEANS
 from semirobust.iv.partial.features import distance_features
 from semirobust.iv.partial.moment_tests import (
     CoefficientTest,
-    exogeneity_test,
+    exogeneity_scores,
     specification_test,
 )
 from semirobust.iv.partial.problem import Problem
 from semirobust.shared.instruments import two_stage
-from studies.common import publish_coverage, publish_table, replicate, run_study
+from studies.common import publish_coverage, publish_table, replicate, run_study, warned
 
 ROWS, TRUTH = 600, 1.0
 CRITICAL = stats.norm.isf(0.025)
@@ -200,15 +200,10 @@ def new_warnings(design, rng):
     given, options = arrays(*sample(design, rng))
     row = {}
     for model in (PartialMMD, PartialMDep, MMD, MDep):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model(*given).fit(**options)
-        texts = [str(warning.message) for warning in caught]
+        codes = set(warned(model(*given).fit(**options)))
         if model in (MMD, MDep):
-            texts = [
-                t for t in texts if "rests on the controls" in t or "are tied" in t
-            ]
-        row[model.__name__] = bool(texts)
+            codes &= {"rests_on_controls", "ties"}
+        row[model.__name__] = bool(codes)
     return row
 
 
@@ -235,8 +230,8 @@ def exogenous(design, rng):
     for label, error in errors.items():
         drawn = d + error, d, controls, z, None, None
         for criterion, problem in problems(design, drawn):
-            pvalue = exogeneity_test(problem, template(design)._sampling)[0].pvalue
-            row[f"{criterion.name} {label}"] = pvalue < 0.05
+            test = wald(*exogeneity_scores(problem, template(design)._sampling))
+            row[f"{criterion.name} {label}"] = test.pvalue < 0.05
     return row
 
 

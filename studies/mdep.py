@@ -1,14 +1,13 @@
 """Monte Carlo evidence for MDep and MMD: python -m studies.mdep [part ...]."""
 
 import functools
-import warnings
 
 import numpy as np
 from scipy import optimize, stats
 
 from semirobust import simulate
 from semirobust.iv import MMD, MDep
-from studies.common import publish_table, replicate, run_study
+from studies.common import publish_table, replicate, run_study, warned
 
 TRUTH = 0.5
 CRITICAL = stats.norm.ppf(0.975)
@@ -50,12 +49,10 @@ def with_constant(matrix):
 
 def recorded(name, fit):
     """The first coefficient of ``fit()``, its error, and whether it warned."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results = fit()
+    results = fit()
     found = {name: results.params[0], f"{name} se": results.bse[0]}
     # studies.iv_partial measures the warning that compares with the partial form.
-    own = [w for w in caught if "rests on the controls" not in str(w.message)]
+    own = set(warned(results)) - {"rests_on_controls"}
     return results, {**found, f"{name} warned": bool(own)}
 
 

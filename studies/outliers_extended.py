@@ -1,6 +1,6 @@
 """RobustifiedLS with absorbed effects, instruments and weights; its test of robustness.
 
-python -m studies.outliers_extended [absorbed] [instruments] [weights] [robustness]
+python -m studies.outliers_extended [parts]
 
 The samples go straight to the numerics, as the bootstrap's do, which takes a third of
 the time of building a model for each.
@@ -13,8 +13,9 @@ import pandas as pd
 
 from semirobust.base.sandwich import clustered
 from semirobust.outliers import robustness as differences
+from semirobust.outliers.arrays import Arrays
 from semirobust.outliers.expansions import cutoff_of
-from semirobust.outliers.extended import Arrays, Instruments
+from semirobust.outliers.extended import Instruments
 from semirobust.outliers.procedure import Procedure
 from studies.common import publish_coverage, publish_table, replicate, run_study
 from studies.outliers import Z, cell
@@ -23,6 +24,7 @@ PROCEDURES = {
     "one step, 1%": Procedure("ols", 1.0, cutoff_of(0.99), 1),
     "fixed point, 5%": Procedure("ols", 1.0, cutoff_of(0.95), None),
     "LTS start": Procedure("lts", 0.5, cutoff_of(0.99), None, n_starts=20),
+    "one step from LTS": Procedure("lts", 0.5, cutoff_of(0.99), 1, n_starts=20),
 }
 
 
@@ -77,7 +79,7 @@ def plot(name, function, cases, reps, jobs):
 def absorbed(reps, jobs):
     shapes = {"300 × 2": (300, 2), "200 × 3": (200, 3), "50 × 10": (50, 10)}
     shapes["150 × 1 to 8"] = (150, 0)
-    one, fixed, resistant = PROCEDURES
+    one, fixed, resistant, _ = PROCEDURES
     cases = [(name, shape, "normal") for name in (one, fixed) for shape in shapes]
     shapes["150 × 4"] = (150, 4)
     cases += [(one, "150 × 4", e) for e in ("heteroskedastic", "5% outliers")]
@@ -105,7 +107,7 @@ def instruments_sample(name, nobs, errors, rng):
 
 
 def instruments(reps, jobs):
-    one, fixed, resistant = PROCEDURES
+    one, fixed, resistant, _ = PROCEDURES
     errors = ("normal", "t3", "heteroskedastic", "5% outliers")
     cases = [
         (one, 100, "normal"),
@@ -150,6 +152,33 @@ def weights(reps, jobs):
     publish_table("outliers_weights", caption, rows)
 
 
+def one_step_sample(design, errors, rng):
+    if design == "absorbed":
+        arrays = panel(150, 4, errors, rng)
+    else:
+        arrays = instrumented(600, errors, rng)
+    if design == "weights":
+        exog = np.column_stack([arrays.instruments.excluded, arrays.exog[:, 1:]])
+        endog = arrays.endog - arrays.exog[:, 0] + exog[:, 0]
+        arrays = Arrays(endog, exog, rng.uniform(0.25, 1, 600))
+    nonrobust, robust = coverage("one step from LTS", arrays).values()
+    return {"nonrobust": nonrobust, "sandwich or cluster": robust}
+
+
+def one_step(reps, jobs):
+    designs, count = ("absorbed", "instruments", "weights"), reps // 2
+    rows = [
+        {"model": d, "errors": e} | cell(one_step_sample, count, jobs, d, e)
+        for d in designs
+        for e in ("normal", "5% outliers")
+    ]
+    caption = (
+        'Coverage with `initial="lts", steps=1` and 600 rows, in per cent of '
+        f"{count} samples."
+    )
+    publish_table("outliers_one_step", caption, rows, 1)
+
+
 def robustness_sample(name, design, nobs, errors, rng):
     if design == "absorbed":
         arrays, tested = panel(nobs // 4, 4, errors, rng), [0]
@@ -172,7 +201,7 @@ def robustness_sample(name, design, nobs, errors, rng):
 
 
 def robustness(reps, jobs):
-    one, fixed, _ = PROCEDURES
+    one, fixed, *_ = PROCEDURES
     cases = [(one, "plain", n, "normal") for n in (200, 4000)]
     cases += [(fixed, "plain", 2000, e) for e in ("normal", "heteroskedastic")]
     cases += [(one, "plain", 4000, "t3")]
@@ -188,5 +217,5 @@ def robustness(reps, jobs):
 
 
 if __name__ == "__main__":
-    parts = (absorbed, instruments, weights, robustness)
+    parts = (absorbed, instruments, weights, one_step, robustness)
     run_study(__doc__, {part.__name__: part for part in parts})

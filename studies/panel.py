@@ -62,10 +62,12 @@ def replication(rng, estimator, sample, **design):
     model = estimator(*arrays, time=data.period.to_numpy(), sample=sample)
     truth = design["params"]
     if (estimator, sample) == (PanelTLS, "censored"):
-        results = model.fit()
+        results = model.fit(check=False)
         errors = {"default": results.bse}
     else:
-        results = model.fit(cov_kwds={"reps": DRAWS, "progress": False}, rng=rng)
+        results = model.fit(
+            cov_kwds={"reps": DRAWS, "progress": False}, rng=rng, check=False
+        )
         # A fit that is not identified has no draws and no interval: a miss.
         draws = getattr(results, "bootstrap_params", np.full((1, 2), np.nan))
         quartiles = stats.iqr(draws, axis=0, scale="normal")

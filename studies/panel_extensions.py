@@ -12,7 +12,7 @@ import pandas as pd
 
 from semirobust import simulate
 from semirobust.panel import PanelTLAD, PanelTLS
-from studies.common import publish_coverage, publish_table, replicate, run_study
+from studies.common import publish_coverage, publish_table, replicate, run_study, warned
 
 UNITS = 500
 DRAWS = 99
@@ -56,9 +56,10 @@ def censored_model(estimator, latent, x, unit, period, limits, **options):
 
 
 def default_fit(model, rng):
+    """Without the specification test, which has its own parts."""
     if isinstance(model, PanelTLS):
-        return model.fit()
-    return model.fit(cov_kwds={"reps": DRAWS, "progress": False}, rng=rng)
+        return model.fit(check=False)
+    return model.fit(cov_kwds={"reps": DRAWS, "progress": False}, rng=rng, check=False)
 
 
 def covers(results, truth):
@@ -217,12 +218,46 @@ def specification(reps, jobs):
     publish_table("panel-test", caption, rows)
 
 
+def departure(rng, units, censored, spread):
+    truth = (*SLOPES["(1, -0.5)"], 0, 0)
+    latent, x, unit, period = latent_panel(rng, units, 3, truth[:2], spread=spread)
+    x, limit = (
+        np.column_stack([x, period == 1, period == 2]),
+        np.quantile(latent, censored),
+    )
+    results = PanelTLS(latent.clip(limit), x, unit, time=period, limit=limit).fit()
+    row = results.diagnostics.set_index("check").loc["asymmetry"]
+    errors = dict(enumerate(results.params - truth))
+    return errors | {"size": row.statistic, "alarm": row.status == "warn"}
+
+
+def asymmetry(reps, jobs):
+    rows, count, designs = [], reps // 10, {"the model holds": None} | BROKEN
+    for censored, (label, spread) in product((0.05, 0.5), designs.items()):
+        run = partial(departure, units=20_000, censored=censored, spread=spread)
+        runs = replicate(run, f"asymmetry {censored} {label}", count, jobs)
+        rows.append(
+            {
+                "Design": label,
+                "Censored": f"{censored:.0%}",
+                "Largest bias": runs[list(range(4))].mean().abs().max(),
+                "Departure": runs["size"].mean(),
+                "Warned": percent(runs.alarm),
+            }
+        )
+    caption = (
+        "The check `asymmetry` after PanelTLS with period dummies: 20,000 units, three "
+        f"periods, {count:,} samples."
+    )
+    publish_table("panel-asymmetry", caption, rows)
+
+
 def switched(rng, size, limits, errors):
     """A dummy that is on more often where x1, and so the unit's effect, is high."""
     latent, x, unit, period = latent_panel(rng, UNITS, 3, SLOPES["(1, -0.5)"], errors)
     on = x[:, 0] + 2 * rng.standard_normal(len(x)) > 1
     data = latent + size * on, np.column_stack([x, on]), unit, period
-    results = censored_model(PanelTLS, *data, limits).fit()
+    results = censored_model(PanelTLS, *data, limits).fit(check=False)
     change, slope = results.get_margeff(dummy=True), results.get_margeff()
     return {
         "change": change.margeff[2],
@@ -266,6 +301,9 @@ def effects(reps, jobs):
     publish_table("panel-effects", caption, rows)
 
 
+ALARMS = ("dominant_unit", "undeclared_limit", "asymmetry")
+
+
 def alarms(rng, units, errors, digits):
     data = simulate.panel(units, 3, errors=errors, rng=rng)
     model = PanelTLS(
@@ -274,8 +312,8 @@ def alarms(rng, units, errors, digits):
         data.unit.values,
         time=data.period.values,
     )
-    text = " ".join(model.fit()._estimate.report.warnings)
-    return {"unit": "One unit" in text, "heap": "is heaped" in text}
+    codes = warned(model.fit())
+    return {code: code in codes for code in ALARMS}
 
 
 def false_alarms(reps, jobs):
@@ -283,7 +321,7 @@ def false_alarms(reps, jobs):
     for units, errors in product((25, 100, 500), ("normal", "t3")):
         run = partial(alarms, units=units, errors=errors, digits=0)
         runs = replicate(run, f"alarms {units} {errors}", reps, jobs)
-        rates = {"Dominant unit": percent(runs.unit), "Heap": percent(runs.heap)}
+        rates = {f"`{code}`": percent(runs[code]) for code in ALARMS}
         rows.append({"Units": units, "Errors": errors, **rates})
     caption = (
         "Warnings in percent after PanelTLS, with three periods, half of the rows "
@@ -323,15 +361,6 @@ def real_panels():
     ), "C(varieties)[T.trad]", {"groups": "id"}  # fmt: skip
 
 
-KINDS = {
-    "One unit": "dominant unit",
-    "heaped or a count": "ties",
-    "no limit is declared": "heap",
-    "far-off draws": "wild draws",
-    "minimum is flat": "flat minimum",
-}
-
-
 def applications(reps, jobs):
     rows = []
     for label, data, formula, name, options in real_panels():
@@ -340,22 +369,17 @@ def applications(reps, jobs):
         unlimited = options | {"limit": -1e12, "side": "left"}
         fits = {"Within": (PanelTLS, unlimited), "TLS": (PanelTLS, options)}
         fits["TLAD"] = PanelTLAD, options
-        row, pvalues, warned = {"Panel": label, "Coefficient": f"`{name}`"}, [], []
+        row, pvalues, codes = {"Panel": label, "Coefficient": f"`{name}`"}, [], []
         for kind, (estimator, chosen) in fits.items():
-            with warnings.catch_warnings(record=True, action="always") as caught:
+            with warnings.catch_warnings(action="ignore"):
                 results = estimator.from_formula(formula, data, **chosen).fit()
             row[kind] = f"{results.params[name]:.3g} ({results.bse[name]:.2g})"
             if "e+" in row[kind]:
                 row[kind] = f"{results.params[name]:,.0f} ({results.bse[name]:,.0f})"
             if kind != "Within":
                 pvalues.append(f"{results.test_specification().pvalue:.3f}")
-                for text in (str(one.message) for one in caught):
-                    short = next((v for k, v in KINDS.items() if k in text), text[:40])
-                    warned.append(f"{kind}: {short}")
-        row |= {
-            "Test, p": ", ".join(pvalues),
-            "Warnings": "; ".join(dict.fromkeys(warned)),
-        }
+                codes += [f"{kind}: `{code}`" for code in warned(results)]
+        row |= {"Test, p": ", ".join(pvalues), "Warnings": "; ".join(codes)}
         rows.append(row)
     caption = (
         "One coefficient of each panel, with its default standard error, and the "
@@ -369,6 +393,7 @@ PARTS = {
     "two-limits-tlad": partial(two_limits, PanelTLAD),
     "weights": weights,
     "test": specification,
+    "asymmetry": asymmetry,
     "effects": effects,
     "alarms": false_alarms,
     "applications": applications,

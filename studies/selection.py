@@ -13,15 +13,15 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 from semirobust import simulate
 from semirobust.selection import BinarySelection, KleinSpady
 from studies import selection_designs as designs
-from studies.common import publish_coverage, publish_table, replicate, run_study
+from studies.common import publish_coverage, publish_table, replicate, run_study, warned
 
 FORMULAS = {"formula": "y ~ x1 + x3", "selection": "s ~ x2 + x3"}
 RATIOS = ("x3", "select_x3")
 ALARMS = {
-    "Rival maximum": "another maximum",
-    "Equations disagree": "equations disagree",
-    "Steps unsettled": "did not settle",
-    "Not converged": "Do not rely",
+    "Rival maximum": "rival",
+    "Equations disagree": "equations_disagree",
+    "Steps unsettled": "unsettled_steps",
+    "Not converged": "convergence",
 }
 
 
@@ -49,7 +49,7 @@ def errors(results, data, tag=""):
             return row
         row[f"{tag}effect"] = effect.effect - data.attrs["effect"]
         row[f"{tag}effect se"] = effect.se
-        row[f"{tag}sign"] = "sign opposite" in str(effect._report.warnings)
+        row[f"{tag}sign"] = "effect_sign" in warned(effect)
         if effect.thresholds:
             row[f"{tag}a"] = -np.log1p(-effect.thresholds[0]) / np.log(len(data))
     return row
@@ -72,9 +72,7 @@ def corrections(data, formulas, starts):
         return {}
     results, paper = model.fit(), model._default_fit.stage.corrected
     row = errors(results, data, "orthogonal ")
-    row |= {
-        k: text in str(results._estimate.report.warnings) for k, text in ALARMS.items()
-    }
+    row |= {label: code in warned(results) for label, code in ALARMS.items()}
     clustered = "cluster" in data and data.cluster.nunique() < len(data)
     kind = {"cov_type": "cluster", "groups": "cluster"} if clustered else {}
     robust = results.get_robustcov_results(**kind)

@@ -56,6 +56,8 @@ class PanelTLS(_TrimmedModel):
     A loss censored on one side is convex; the others are searched from several starts.
     The default covariance is the sandwich over units, or if truncated the bootstrap;
     that sample's sandwich takes ``cov_kwds={"bandwidth": h}``, in the outcome's units.
+    A fit runs ``test_specification`` and shows its p-value; ``fit(check=False)`` saves
+    that time.
 
     References
     ----------

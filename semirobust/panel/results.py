@@ -25,6 +25,8 @@ _REJECTION_LEVEL = 0.01
 # In the part "asymmetry" of studies/panel_extensions.py, the worst coefficient's bias
 # is about five times the departure, in deviations of the errors: here a sixth of one.
 _LARGE_DEPARTURE = 0.03
+# Faults that break the symmetry, and whose own warnings name a better cure.
+_CAUSES = ("undeclared_limit", "binary_outcome", "dominant_unit")
 
 
 class PairedEstimator(Estimator):
@@ -135,8 +137,14 @@ class PanelResults(EffectResults):
                 report.fact("Specification p-value", f"{test.pvalue:.3f}")
                 rejected = report.check("symmetry", test.pvalue, below=_REJECTION_LEVEL)
                 size = moments.departure(self.model._pairs)
-                failed = rejected and size > _LARGE_DEPARTURE
-                report.check("asymmetry", size, above=_LARGE_DEPARTURE, failed=failed)
+                known = any(f.check in _CAUSES for f in self._estimate.report.alarms)
+                report.check(
+                    "asymmetry",
+                    size,
+                    above=_LARGE_DEPARTURE,
+                    failed=rejected and size > _LARGE_DEPARTURE,
+                    variant="explained" if known else None,
+                )
 
     def test_specification(self) -> HypothesisTest:
         """Test the symmetry of the trimmed residuals, which the model implies.

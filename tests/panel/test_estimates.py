@@ -109,6 +109,7 @@ def test_limit_and_side_are_a_change_of_outcome(estimator, sample):
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
+@pytest.mark.filterwarnings("ignore:The departure from symmetry")  # 1% of samples
 @given(
     estimator=st.sampled_from([PanelTLS, PanelTLAD]),
     sample=st.sampled_from(["censored", "truncated"]),
@@ -133,6 +134,7 @@ def test_order_units_and_origin_change_nothing(
     units["x1"] = factor
     assert_allclose(changed.params * units, plain.params, atol=1e-7)
     assert_allclose(changed.bse * units.abs(), plain.bse, 1e-5)
+    assert changed.diagnostics.status.equals(plain.diagnostics.status)
 
 
 def test_arrays_index_and_formula_agree(estimator):

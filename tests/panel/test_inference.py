@@ -17,7 +17,7 @@ def test_sandwich_errors_match_the_spread(estimator, params):
     for seed in range(150):
         data = simulate.panel(1000, 2, params=params, rng=seed)
         model = estimator(data.y.values, data[["x1", "x2"]].values, data.unit.values)
-        results = model.fit(cov_type="sandwich")
+        results = model.fit(cov_type="sandwich", check=False)
         effects = results.get_margeff()
         found.append(
             [[*results.params, *effects.margeff], [*results.bse, *effects.margeff_se]]
