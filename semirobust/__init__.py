@@ -1,6 +1,6 @@
 """Semiparametric and outlier-robust estimators for statsmodels."""
 
-from semirobust import simulate
+from semirobust import _moved, simulate
 from semirobust.base.exceptions import (
     BootstrapWarning,
     IdentificationWarning,
@@ -22,6 +22,8 @@ from semirobust.selection import (
     HeckProbit,
     KleinSpady,
 )
+
+_moved.keep_old_paths()
 
 __version__ = "0.3.0"
 

@@ -12,13 +12,12 @@ from semirobust.base.hypotheses import wald
 from semirobust.iv.controls import NetRegression
 from semirobust.iv.distances import transform_instruments
 from semirobust.iv.partial.criteria import DISTRIBUTIONS, MEANS
-from semirobust.iv.partial.features import distance_features
 from semirobust.iv.partial.moment_tests import (
     CoefficientTest,
     exogeneity_scores,
     specification_test,
 )
-from semirobust.iv.partial.problem import Problem
+from semirobust.iv.partial.problem import PartialProblem, distance_features
 from semirobust.shared.instruments import two_stage
 from studies.common import publish_coverage, publish_table, replicate, run_study, warned
 
@@ -99,7 +98,7 @@ def problems(design, drawn):
     points = transform_instruments(drawn[3], "standardize")
     features = distance_features(points, net.mass)
     for criterion in (MEANS, DISTRIBUTIONS):
-        yield criterion, Problem(net, features.copy(), criterion.ranked)
+        yield criterion, PartialProblem(net, features.copy(), criterion.ranked)
 
 
 def robust_tests(design, rng):

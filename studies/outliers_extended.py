@@ -11,12 +11,12 @@ import functools
 import numpy as np
 import pandas as pd
 
-from semirobust.base.sandwich import clustered
-from semirobust.outliers import robustness as differences
-from semirobust.outliers.arrays import Arrays
-from semirobust.outliers.expansions import cutoff_of
-from semirobust.outliers.extended import Instruments
-from semirobust.outliers.procedure import Procedure
+from semirobust.base.covariance import clustered
+from semirobust.outliers.fitting.arrays import Arrays
+from semirobust.outliers.fitting.expansions import cutoff_of
+from semirobust.outliers.fitting.extended import Instruments
+from semirobust.outliers.fitting.procedure import Procedure
+from semirobust.outliers.inference import tests as differences
 from studies.common import publish_coverage, publish_table, replicate, run_study
 from studies.outliers import Z, cell
 
@@ -188,7 +188,7 @@ def robustness_sample(name, design, nobs, errors, rng):
         exog = np.column_stack([arrays.instruments.excluded, arrays.exog[:, 1:]])
         arrays = Arrays(arrays.endog - arrays.exog[:, 0], exog)
     fit, simulated, row = PROCEDURES[name].fit(arrays.problem()), None, {}
-    if not differences.limit_applies(fit, len(tested)):
+    if not differences.robustness_limit_applies(fit, len(tested)):
         # With 19 simulations the 5% test is exact, and each sample has its own.
         draws = (differences.difference(d, tested, None) for d in fit.simulate(19, rng))
         simulated = np.array([draw.statistics() for draw in draws])

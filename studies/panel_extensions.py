@@ -322,6 +322,8 @@ def false_alarms(reps, jobs):
         run = partial(alarms, units=units, errors=errors, digits=0)
         runs = replicate(run, f"alarms {units} {errors}", reps, jobs)
         rates = {f"`{code}`": percent(runs[code]) for code in ALARMS}
+        runs = replicate(partial(run, digits=12), f"exact {units} {errors}", reps, jobs)
+        rates["`asymmetry`, not rounded"] = percent(runs.asymmetry)
         rows.append({"Units": units, "Errors": errors, **rates})
     caption = (
         "Warnings in percent after PanelTLS, with three periods, half of the rows "

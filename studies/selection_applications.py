@@ -154,10 +154,10 @@ def examine(name, application):
         model = kind.from_formula(application.formula, data, **options)
         results = model.fit(**cov)
         effects = results.get_margeff()
-    codes = [c for c in warned(results) + warned(effects) if c != "doubtful_fit"]
+    codes = [code for code in warned(effects) if code != "doubtful_fit"]
     with warnings.catch_warnings(action="ignore"):
         normal = normal_fit(application, data, model)
-        measure = results.prsquared
+        measure, test = results.prsquared, results.test_normal_model()
     bounded = int(np.isfinite(getattr(effects, "bounds", np.empty((0, 2)))[:, 0]).sum())
     estimated = int(np.isfinite(effects.margeff_se).sum())
     neither = len(effects.names) - estimated - bounded
@@ -168,7 +168,7 @@ def examine(name, application):
         "Gain": f"{best_random_gain(model):.2f}",
         "Effects, bounds, neither": f"{estimated}, {bounded}, {neither}",
         "Pseudo R² (normal)": f"{measure:.3f} ({normal:.3f})",
-        "Normal model: p": results.test_normal_model().pvalue,
+        "Normal model: p": test.pvalue,
         "Warnings": ", ".join(f"`{code}`" for code in codes),
     }
     print(row, flush=True)

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationError
 from semirobust import simulate
 from semirobust.selection import HeckProbit
 from semirobust.selection.index.high_probability import HighProbabilitySet
-from semirobust.selection.normal.bivariate import log_bivariate_cdf
+from semirobust.selection.normal.selected_probit import log_bivariate_cdf
 from studies.common import publish_table, replicate, run_study
 from studies.selection import FORMULAS, covered, errors, points, quick, rmse
 

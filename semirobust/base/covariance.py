@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from statsmodels.stats import sandwich_covariance
 
-from semirobust.base import sandwich
 from semirobust.base.bootstrap import Draws, Resampling, run_bootstrap
 from semirobust.base.data.columns import column_sources
 from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate, Estimator
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Floats, Ints, sum_by
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.report import Report
 from semirobust.base.state import record
 
+LAG_KERNELS = ("bartlett", "uniform")
 DEFAULT_REPS = 499  # gives a standard error to about 3%
 # With fewer clusters, the sandwich's 5% tests commonly reject 10% of the time or more.
 FEW_CLUSTERS = 20
@@ -36,6 +37,33 @@ _KEYWORDS = {
     "HAC": ("maxlags", "kernel", "use_correction"),
     "bootstrap": ("groups", "reps", "progress", "scale"),
 }
+
+
+def clustered(influence: Floats, codes: Ints, corrected: bool) -> Floats:
+    """The products of the clusters' sums; if ``corrected``, times G / (G - 1)."""
+    count = int(codes.max()) + 1
+    sums = sum_by(codes, influence, count)
+    return sums.T @ sums * (count / (count - 1) if corrected else 1)
+
+
+def two_way(influence: Floats, first: Ints, second: Ints, corrected: bool) -> Floats:
+    """Each way's covariance, less that of the cells, which both of them count."""
+    cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+    one, other, both = (
+        clustered(influence, c, corrected) for c in (first, second, cells)
+    )
+    return one + other - both
+
+
+def over_lags(influence: Floats, maxlags: int, kernel: str) -> Floats:
+    """Newey and West's sum, for rows in the order of time."""
+    weights = sandwich_covariance.kernel_dict[kernel]
+    return sandwich_covariance.S_hac_simple(influence, maxlags, weights)
+
+
+def default_lags(nobs: int) -> int:
+    """statsmodels' rule, 4 (n / 100)^(2/9)."""
+    return int(4 * (nobs / 100) ** (2 / 9))
 
 
 @record("covariance")
@@ -63,15 +91,13 @@ class Covariance:
         options, first, second = self.options, self.clusters, self.second_clusters
         corrected = options.get("use_correction", False)
         if self.kind == "HAC":
-            matrix = sandwich.over_lags(
-                influence, options["maxlags"], options["kernel"]
-            )
+            matrix = over_lags(influence, options["maxlags"], options["kernel"])
         elif first is None:
             matrix = influence.T @ influence
         elif second is None:
-            matrix = sandwich.clustered(influence, first, corrected)
+            matrix = clustered(influence, first, corrected)
         else:
-            matrix = sandwich.two_way(influence, first, second, corrected)
+            matrix = two_way(influence, first, second, corrected)
         return self.factor * matrix
 
     @property
@@ -210,10 +236,10 @@ def _checked_options(
         check_choice("progress", options.get("progress"), (None, True, False))
     if kind == "HAC":
         if (lags := options.get("maxlags")) is None:
-            lags = sandwich.default_lags(model.nobs)
+            lags = default_lags(model.nobs)
         options["maxlags"] = check_integer("maxlags", lags, 0, model.nobs - 1)
         kernel = options.setdefault("kernel", "bartlett")
-        check_choice("kernel", kernel, sandwich.LAG_KERNELS)
+        check_choice("kernel", kernel, LAG_KERNELS)
     return options
 
 

@@ -10,13 +10,13 @@ from statsmodels.base.model import LikelihoodModel
 
 from semirobust.base import covariance, state
 from semirobust.base.data.columns import as_frame
-from semirobust.base.data.sample import Sample
-from semirobust.base.data.sources import (
+from semirobust.base.data.formula.syntax import (
     Context,
     caller_namespace,
     formula_arguments,
     subset_positions,
 )
+from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_integer, quoted, streams, suggestion

@@ -1,6 +1,6 @@
-"""New data for ``predict``."""
+"""New data for ``predict``, and predictions with standard errors and intervals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,13 @@ import pandas as pd
 
 from semirobust.base.data.columns import is_labelled
 from semirobust.base.data.sample import Sample
+from semirobust.base.inference import critical_value
 from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
+
+# Central differences step by this share of a standard error, which leaves both their
+# truncation and their rounding below a millionth of the result.
+_STEP = 1e-3
 
 
 class Matrices(Mapping[str, Floats]):
@@ -88,3 +93,114 @@ class Matrices(Mapping[str, Floats]):
     def label(self, values: Floats) -> Any:
         """Predictions as a Series on the data's index, if the data had one."""
         return values if self.index is None else pd.Series(values, self.index)
+
+
+def delta_errors(
+    function: Callable[[Floats], Floats], params: Floats, covariance: Floats
+) -> Floats:
+    """The standard error of each value of ``function(params)``, by the delta method.
+
+    It differentiates along the principal axes of the covariance, so it never holds a
+    Jacobian. A value that depends on a parameter with no standard error gets NaN.
+    """
+
+    def slope(direction: Floats) -> Floats:
+        up, down = (function(params + s * direction) for s in (_STEP, -_STEP))
+        return (up - down) / (2 * _STEP)
+
+    values = function(params)
+    variance = np.where(np.isnan(values), np.nan, 0.0)
+    known = np.diag(covariance) > 0
+    for j in np.flatnonzero(~known):
+        nearer_zero = params.copy()
+        nearer_zero[j] -= _STEP * (params[j] or 1.0)
+        variance[function(nearer_zero) != values] = np.nan
+    errors = np.sqrt(np.diag(covariance)[known])
+    correlation = covariance[np.ix_(known, known)] / np.outer(errors, errors)
+    sizes, axes = np.linalg.eigh(correlation)
+    for size, axis in zip(sizes, axes.T, strict=True):
+        direction = np.zeros(len(params))
+        direction[known] = np.sqrt(abs(size)) * errors * axis
+        variance += np.sign(size) * slope(direction) ** 2  # two-way ones can be < 0
+    return np.sqrt(np.where(variance >= 0, variance, np.nan))
+
+
+class Prediction:
+    """Predictions and their errors, under the names that statsmodels gives them.
+
+    Attributes
+    ----------
+    predicted, se : ndarray
+        The predictions and their standard errors. ``predicted_mean`` and ``se_mean``
+        are the same.
+    row_labels : Index or None
+        The index of the data, if they have one.
+    """
+
+    def __init__(
+        self,
+        predicted: Floats,
+        se: Floats,
+        *,
+        row_labels: pd.Index | None,
+        df: float | None,
+        error_variance: float | None,
+        bounds: tuple[float, float],
+        binary: bool,
+    ) -> None:
+        self.predicted = self.predicted_mean = predicted
+        self.se = self.se_mean = se
+        self.row_labels, self._df, self._bounds = row_labels, df, bounds
+        self._error_variance, self._binary = error_variance, binary
+
+    @property
+    def se_obs(self) -> Floats:
+        """The standard error for a new outcome, with its own error included."""
+        if self._error_variance is None:
+            raise AttributeError(
+                "This model does not estimate the spread of a new outcome around this "
+                "prediction. Use the interval for the prediction itself."
+            )
+        return np.sqrt(self.se**2 + self._error_variance)
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> Floats:
+        """Confidence limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        obs : bool
+            Cover a new outcome with a normal error, instead of the prediction.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper limit, one row for each prediction.
+        """
+        reach = critical_value(alpha, self._df) * (self.se_obs if obs else self.se)
+        limits = self.predicted[:, None] + np.outer(reach, [-1, 1])
+        return limits.clip(*self._bounds)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of statsmodels' ``Probit`` for a binary outcome, and
+            otherwise those of its ``OLS``.
+        """
+        columns = [self.predicted, self.se, *self.conf_int(alpha).T]
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        if self._binary:
+            names = ["predicted", "se", "ci_lower", "ci_upper"]
+        elif self._error_variance is not None:
+            columns += list(self.conf_int(alpha, obs=True).T)
+            names += ["obs_ci_lower", "obs_ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), self.row_labels, names)

@@ -17,10 +17,9 @@ from semirobust.base.covariance import Covariance
 from semirobust.base.data.sample import REMOVED, WEIGHTS
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
-from semirobust.base.intervals import Prediction, delta_errors
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_choice, check_number, streams
-from semirobust.base.prediction import Matrices
+from semirobust.base.prediction import Matrices, Prediction, delta_errors
 from semirobust.base.report import (
     Finding,
     Report,

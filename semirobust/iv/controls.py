@@ -1,13 +1,15 @@
-"""The regression net of its controls and absorbed effects."""
+"""The regression net of its controls and absorbed effects, and its OLS and 2SLS."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from semirobust.base.covariance import Covariance
 from semirobust.base.numerics import Floats, Ints, weighted_quantile
+from semirobust.iv.distances import Cells
 from semirobust.shared.absorb import Absorber
-from semirobust.shared.instruments import Projection, Split
+from semirobust.shared.instruments import Projection, Split, two_stage
 
 # Residuals beyond this many robust deviations are pulled in. Normal errors pass it once
 # in 16,000 rows, so for them the fit is least squares.
@@ -26,7 +28,7 @@ _NEAR = 10.0
 BLOCK_ROWS = 4096
 
 
-class Regression(NamedTuple):
+class InstrumentData(NamedTuple):
     """The data, with ``mass`` as the weight of each row.
 
     ``constant`` is the column of ones in ``exog``, if any, and ``effects`` codes each
@@ -41,7 +43,7 @@ class Regression(NamedTuple):
     split: Split
     constant: int | None
 
-    def take(self, rows: Ints | slice, mass: Floats) -> "Regression":
+    def take(self, rows: Ints | slice, mass: Floats) -> "InstrumentData":
         """Some of the rows, with new weights."""
         return self._replace(
             outcome=self.outcome[rows],
@@ -65,7 +67,7 @@ class Regression(NamedTuple):
 class Controls:
     """Weighted least squares on the controls, and a constant or absorbed effects."""
 
-    def __init__(self, data: Regression) -> None:
+    def __init__(self, data: InstrumentData) -> None:
         self.mass, self._data = data.mass, data
         self._shares = data.mass / data.mass.sum()
         weights = None if (data.mass == 1).all() else data.mass
@@ -151,7 +153,7 @@ class NetRegression:
     of the controls by regressing y - d'θ on them.
     """
 
-    def __init__(self, data: Regression) -> None:
+    def __init__(self, data: InstrumentData) -> None:
         self.data, self.mass = data, data.mass
         self.controls = Controls(data)
         self.outcome = self.controls.residuals(data.outcome)
@@ -208,3 +210,34 @@ def winsorize(
         if np.abs(pulled - previous).max() <= 1e-8 * limit:
             break
     return pulled
+
+
+def linear_fit(
+    net: NetRegression,
+    instruments: Floats,
+    cells: Cells,
+    covariance: Covariance,
+    df_within: float,
+) -> tuple[Floats, Floats]:
+    """Every coefficient and its standard error; NaN if they are not identified.
+
+    ``instruments`` are net of the controls. The classical error variance is the sum of
+    squares over ``df_within``.
+    """
+    theta, residuals, loadings = np.empty(0), net.outcome, net.endogenous
+    if net.endogenous.size:
+        try:
+            fit = two_stage(net.outcome, net.endogenous, instruments, net.mass)
+        except np.linalg.LinAlgError:
+            unknown = np.full(len(net.response), np.nan)
+            return unknown, unknown
+        theta, residuals, loadings = fit.params, fit.residuals, fit.loadings
+    if covariance.kind == "nonrobust":
+        variance = float(net.mass @ residuals**2) / df_within
+        of_theta = variance * loadings.T @ (net.mass[:, None] * loadings)
+        matrix = net.model_covariance(of_theta, variance)
+    else:
+        rows = net.influence(loadings * residuals[:, None], residuals)
+        matrix = cells.covariance(rows, covariance)
+    variances = np.diag(matrix)
+    return net.params(theta), np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -5,13 +5,11 @@ from typing import ClassVar
 
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats
-from semirobust.iv.cells import Cells, merge_rows
-from semirobust.iv.controls import NetRegression, Regression
-from semirobust.iv.distances import transform_instruments
+from semirobust.iv.controls import InstrumentData, NetRegression
+from semirobust.iv.distances import Cells, merge_rows, transform_instruments
 from semirobust.iv.links import AnyLink, restore_link
 from semirobust.iv.partial.criteria import Criterion
-from semirobust.iv.partial.features import distance_features
-from semirobust.iv.partial.problem import Problem
+from semirobust.iv.partial.problem import PartialProblem, distance_features
 from semirobust.shared.instruments import split_columns
 from semirobust.shared.ties import Ties, ties
 
@@ -71,11 +69,11 @@ class InstrumentEstimator(Estimator):
         return merge_rows(blocks, sample.weights)
 
     @functools.cached_property
-    def _regression(self) -> Regression:
+    def _regression(self) -> InstrumentData:
         """The data, with a row for each cell."""
         sample, rows = self._sample, self._cells.rows
         exog, instruments = sample["exog"][rows], sample[self._instrument_role][rows]
-        return Regression(
+        return InstrumentData(
             self._outcome[rows],
             exog,
             instruments,
@@ -117,8 +115,8 @@ class InstrumentEstimator(Estimator):
         points = self._points(self._sample[self._instrument_role][:, columns])
         return distance_features(points, self._cells.mass)
 
-    def _partial_problem(self) -> Problem:
+    def _partial_problem(self) -> PartialProblem:
         """Raises ``LinAlgError`` if the excluded instruments cannot identify it."""
         # Most residuals of a heaped outcome may be tiny, so their median is no scale.
         robust = self._criterion.ranked and not self._is_heaped
-        return Problem(self._net, self._features(), robust, self._cells.copies)
+        return PartialProblem(self._net, self._features(), robust, self._cells.copies)

@@ -11,15 +11,18 @@ from semirobust.base.estimator import Estimate
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
-from semirobust.iv.cells import Cells
 from semirobust.iv.dependence import Dependence
-from semirobust.iv.diagnostics import main_column
-from semirobust.iv.distance_results import DistanceResults
-from semirobust.iv.distances import Distances
+from semirobust.iv.distances import Cells, Distances
 from semirobust.iv.links import plain_link
 from semirobust.iv.model import DistanceModel, require_intercept, roles
 from semirobust.iv.partial.criteria import MEANS
-from semirobust.iv.strength import TOLERATED_PULL, WEAK_SCORE, least_mean_dependence
+from semirobust.iv.results import DistanceResults
+from semirobust.iv.strength import (
+    TOLERATED_PULL,
+    WEAK_SCORE,
+    least_mean_dependence,
+    main_column,
+)
 from semirobust.shared.rivals import widest_gap
 from semirobust.shared.whitening import whiten_design, whitening
 

@@ -7,9 +7,7 @@ import numpy as np
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import generator
 from semirobust.iv.dependence import Dependence
-from semirobust.iv.descent import descend
 from semirobust.iv.distances import SlicedDistances, exact_distances
-from semirobust.iv.equation import Equation
 
 # A bias of this many standard errors makes a 5% test reject 8% of the time.
 TOLERATED_PULL = 0.5
@@ -81,33 +79,13 @@ def dependence_score(values: Floats, dependence: Dependence, variance: float) ->
     return float(dependence(values)[0] / deviation)
 
 
-def least_dependence(
-    design: Floats, dependence: Dependence, curvature: Curvature, n_weak: int
-) -> Strength:
-    """Search the mixes around each of the ``n_weak`` weakest axes."""
-    dependence = dependence.unbiased()
-    nobs, variance = dependence.nobs, instrument_variance(dependence)
-    found = []
-    for weak in range(n_weak):
-        direction = curvature.axes[:, weak]
-        others = np.delete(curvature.axes, weak, axis=1)
-        rest = Equation(direction @ design, others.T @ design)
-        inverse = np.diag(1 / np.delete(curvature.values, weak))
-        end = descend(
-            rest.objective(dependence),
-            np.zeros(len(inverse)),
-            inverse,
-            0.03 / np.sqrt(nobs),
-            reach=0.3,
-            floor=-1e-9 * dependence.mean_distance,
-        )
-        score = dependence_score(rest.residuals(end.point), dependence, variance)
-        found.append(Strength(score, direction - others @ end.point))
-    return min(found, key=lambda strength: strength.score)
+def main_column(exog: Floats, weights: Floats) -> int:
+    """The column that counts most in the mix ``exog @ weights``."""
+    return int((np.abs(weights) * exog.std(axis=0)).argmax())
 
 
 def least_mean_dependence(moments: Floats, dependence: Dependence) -> Strength:
-    """The same for dependence in the mean alone, from -X'AX of whitened X."""
+    """The least dependence in the mean alone, from -X'AX of whitened X."""
     values, axes = np.linalg.eigh(moments / dependence.pairs)
     deviation = np.sqrt(2 * instrument_variance(dependence)) / dependence.effective_rows
     return Strength(float(values[0] / deviation) if deviation else 0.0, axes[:, 0])

@@ -10,13 +10,13 @@ from semirobust.base.data.roles import Regressors, Response, Role
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.report import Report
+from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.outliers.model import (
     LTS_LIMIT,
     OutlierModel,
     check_h,
     count_and_share,
 )
-from semirobust.outliers.procedure import Fit, Procedure
 from semirobust.outliers.robustified_ls import RobustifiedLS
 
 

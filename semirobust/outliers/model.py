@@ -16,13 +16,15 @@ from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, generator
 from semirobust.base.report import SKIPPED, Report
-from semirobust.outliers import checks, covariance, diagnostics, outcome
-from semirobust.outliers.arrays import Arrays, read_arrays
-from semirobust.outliers.influence import Influence
-from semirobust.outliers.problem import Problem
-from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.outliers import trimmed
+from semirobust.outliers.checks import review
+from semirobust.outliers.fitting.arrays import Arrays, read_arrays
+from semirobust.outliers.fitting.problem import Problem
+from semirobust.outliers.fitting.procedure import Fit, Procedure
+from semirobust.outliers.fitting.search import default_starts
+from semirobust.outliers.inference import covariance, tests
+from semirobust.outliers.inference.influence import Influence
 from semirobust.outliers.results import OutlierResults
-from semirobust.outliers.search import default_starts
 from semirobust.outliers.trimmed import TrimmingEstimator
 
 # Each of the search's random starts costs time in the cube of the regressors.
@@ -128,7 +130,7 @@ class OutlierModel(Model, TrimmingEstimator):
         check_choice("check", check, (True, False))
         fit = self._run(self._seeded_procedure(rng, n_starts, maxiter), start)
         problem, report = fit.problem, Report()
-        found = outcome.describe(fit, self._arrays)
+        found = trimmed.describe(fit, self._arrays)
         self._describe(fit, ~found.kept, report)
         scale = problem.unit * fit.last.scale
         report.fact("Scale", scale)
@@ -136,7 +138,7 @@ class OutlierModel(Model, TrimmingEstimator):
         extras: dict[str, Any] = {
             "procedure": dataclasses.asdict(fit.procedure),
             "intercept": problem.follows_paper and problem.spans_constant(),
-            "moments": diagnostics.kept_moments(fit),
+            "moments": tests.kept_moments(fit),
             "rsquared": found.rsquared,
             "weighted": self._arrays.weights is not None,
             "effects": [
@@ -156,7 +158,7 @@ class OutlierModel(Model, TrimmingEstimator):
         report.check("restored_rows", found.n_restored, above=0)
         sound = bool(scale) and fit.procedure.trims
         if sound and not found.kept.all():
-            sound = not checks.check_heaping(self._arrays, found.kept, report)
+            sound = not review.check_heaping(self._arrays, found.kept, report)
         for code in () if check else _COSTLY_CHECKS:
             report.skip(code, SKIPPED)
         extras["check_errors"] = check and sound and self._check(fit, report)
@@ -181,11 +183,11 @@ class OutlierModel(Model, TrimmingEstimator):
         """Check the start. False if the residuals are too distorted for more checks."""
         procedure, arrays = fit.procedure, self._arrays
         if procedure.initial == "lts" and procedure.retained < 1:
-            checks.check_seed(fit, arrays, self.exog_names, report)
+            review.check_seed(fit, arrays, self.exog_names, report)
             return True
         if procedure.initial == "given" and procedure.steps is not None:
-            checks.check_given_start(fit, self.exog_names, report)
-        return not checks.check_masking(fit, arrays, self._sample, report)
+            review.check_given_start(fit, self.exog_names, report)
+        return not review.check_masking(fit, arrays, self._sample, report)
 
     def _model_covariance(
         self, estimate: Estimate, report: Report, calibrate: bool | None = None
@@ -214,7 +216,7 @@ class OutlierModel(Model, TrimmingEstimator):
                 "that 95% intervals cover 95% in simulations at this sample size."
             )
         if estimate.extras.get("check_errors"):
-            checks.check_errors(fit, np.linalg.norm(root, axis=1), self._sample, report)
+            review.check_errors(fit, np.linalg.norm(root, axis=1), self._sample, report)
         return root @ root.T
 
     def _influence(
@@ -238,14 +240,12 @@ class OutlierModel(Model, TrimmingEstimator):
 def _report_normality(fit: Fit, extras: dict[str, Any], report: Report) -> None:
     nobs, width = fit.problem.nobs, fit.problem.width
     procedure = fit.procedure
-    test = diagnostics.normality_test(
-        procedure, nobs, extras["moments"], None, Report()
-    )
+    test = tests.normality_test(procedure, nobs, extras["moments"], None, Report())
     report.fact("Skew (kept)", f"{test.skew:.3f}")
     report.fact("Kurtosis (kept)", f"{test.kurtosis:.3f}")
     report.fact("Kurtosis if normal", f"{test.constants.lambda3:.3f}")
     report.fact("Normality test", f"{test.statistic:.3f}")
-    if not (extras["intercept"] and diagnostics.limit_applies(procedure, nobs, width)):
+    if not (extras["intercept"] and tests.limit_applies(procedure, nobs, width)):
         report.fact("Prob(Normality)", "see note")
         reason = "With so few rows" if extras["intercept"] else "Without an intercept"
         report.note(f"{reason} the p-value must be simulated: call test_normality().")

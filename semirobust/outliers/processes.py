@@ -15,7 +15,7 @@ from semirobust.base.options import check_integer, check_number
 from semirobust.base.report import Report, caution, closing_notes
 from semirobust.base.summary import Summary, estimates_table
 from semirobust.base.threads import limit_threads
-from semirobust.outliers.influence import Influence, density_weights
+from semirobust.outliers.inference.influence import Influence, density_weights
 from semirobust.outliers.model import OutlierModel
 from semirobust.outliers.robustified_ls import RobustifiedLS
 

@@ -17,17 +17,16 @@ from semirobust.base.options import (
     streams,
 )
 from semirobust.base.threads import limit_threads
-from semirobust.outliers import (
-    diagnostics,
-    distances,
-    masking,
-    plots,
-    robustness,
+from semirobust.outliers import plots
+from semirobust.outliers.checks import masking
+from semirobust.outliers.fitting.expansions import cutoff_of
+from semirobust.outliers.fitting.procedure import Fit
+from semirobust.outliers.inference import tests
+from semirobust.outliers.inference.tests import (
+    NormalityTest,
+    OutlierShareTest,
+    RobustnessTest,
 )
-from semirobust.outliers.diagnostics import NormalityTest, OutlierShareTest
-from semirobust.outliers.expansions import cutoff_of
-from semirobust.outliers.procedure import Fit
-from semirobust.outliers.robustness import RobustnessTest
 from semirobust.outliers.trimmed import TrimmedResults
 
 _METHODS = ("auto", "asymptotic", "simulate")
@@ -102,7 +101,7 @@ class OutlierResults(TrimmedResults):
         procedure = self._procedure
         if method == "asymptotic" and self._effects:
             raise ValueError(_NO_LIMIT)
-        enough = diagnostics.limit_applies(procedure, self.nobs, len(self.params))
+        enough = tests.limit_applies(procedure, self.nobs, len(self.params))
         if method == "asymptotic" and not extras["intercept"]:
             raise ValueError(
                 "The asymptotic test needs an intercept. Use method='simulate'."
@@ -113,8 +112,8 @@ class OutlierResults(TrimmedResults):
             if method == "simulate" or (
                 method == "auto" and not (enough and extras["intercept"])
             ):
-                simulated = self._simulate(diagnostics.kept_moments, reps, rng)
-        return diagnostics.normality_test(
+                simulated = self._simulate(tests.kept_moments, reps, rng)
+        return tests.normality_test(
             procedure,
             self.nobs,
             extras["moments"],
@@ -167,12 +166,12 @@ class OutlierResults(TrimmedResults):
             elif fit.procedure.cutoff > _NEVER_PASSED:  # as for LTS
                 gauge = 0.01
             if method == "simulate" or (
-                method == "auto" and not diagnostics.share_limit_applies(fit, gauge)
+                method == "auto" and not tests.share_limit_applies(fit, gauge)
             ):
                 simulated = self._simulate(
-                    lambda draw: diagnostics.flagged_share(draw, gauge), reps, rng
+                    lambda draw: tests.flagged_share(draw, gauge), reps, rng
                 )
-            return diagnostics.outlier_share_test(fit, gauge, simulated, report)
+            return tests.outlier_share_test(fit, gauge, simulated, report)
 
     def _chosen(self, names: str | Sequence[str] | None) -> Ints:
         """The places of these parameters; by default, of all but the intercept."""
@@ -236,16 +235,18 @@ class OutlierResults(TrimmedResults):
             )
         with self._derived() as report:
             fit, simulated = self._fit(), None
-            enough = rule is not None or robustness.limit_applies(fit, len(tested))
+            enough = rule is not None or tests.robustness_limit_applies(
+                fit, len(tested)
+            )
             if method == "simulate" or (method == "auto" and not enough):
                 simulated = self._simulate(
-                    lambda draw: robustness.difference(draw, tested, None).statistics(),
+                    lambda draw: tests.difference(draw, tested, None).statistics(),
                     reps,
                     rng,
                 )
             elif not enough:
                 report.flag("small_sample_test")
-            found = robustness.difference(fit, tested, rule)
+            found = tests.difference(fit, tested, rule)
             report.fact("Rows removed", np.count_nonzero(self.outliers))
             kind = "nonrobust" if rule is None else self._covariance.formula_type
             report.fact("Covariance Type", kind)
@@ -253,9 +254,7 @@ class OutlierResults(TrimmedResults):
             null += ", the errors being normal." if rule is None else "."
             joint = self._wald(found.change, found.covariance)
             labels = [self.model.exog_names[j] for j in tested]
-            return robustness.robustness_test(
-                found, joint, labels, simulated, null, report
-            )
+            return tests.robustness_test(found, joint, labels, simulated, null, report)
 
     def plot_path(
         self,
@@ -298,11 +297,9 @@ class OutlierResults(TrimmedResults):
         )
         with limit_threads(None):
             fit, rule = self._fit(), self._rule
-            params, errors = robustness.gauge_path(
-                fit, -special.ndtri(points / 2), rule
-            )
+            params, errors = tests.gauge_path(fit, -special.ndtri(points / 2), rule)
             if rule is None and fit.procedure.steps != 0:  # keep any calibration
-                errors *= self.bse / robustness.standard_errors(fit, None)
+                errors *= self.bse / tests.standard_errors(fit, None)
             untrimmed = fit.untrimmed().params
         return plots.plot_path(
             points,
@@ -349,8 +346,8 @@ class OutlierResults(TrimmedResults):
                     "No regressor is continuous, so there is no leverage to show. Use "
                     "plot_residuals()."
                 )
-            far = distances.robust_distances(x, generator(None))
-        cutoffs = distances.distance_cutoff(x.shape[1]), cutoff_of(1 - masking.GAUGE)
+            far = masking.robust_distances(x, generator(None))
+        cutoffs = masking.distance_cutoff(x.shape[1]), cutoff_of(1 - masking.GAUGE)
         index = self.model._sample.index
         return plots.plot_leverage(
             far, resid, self.outliers, cutoffs, index, n_labels, ax

@@ -14,10 +14,10 @@ from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, streams
 from semirobust.base.report import Report
-from semirobust.outliers.arrays import identified_problem, read_arrays
-from semirobust.outliers.expansions import STARTS
+from semirobust.outliers.fitting.arrays import identified_problem, read_arrays
+from semirobust.outliers.fitting.expansions import STARTS
+from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.outliers.model import LTS_LIMIT, OutlierModel, check_h, count_and_share
-from semirobust.outliers.procedure import Fit, Procedure
 
 # The cut-off of a gauge of one half, rounded down.
 _LEAST_CUTOFF = 0.67

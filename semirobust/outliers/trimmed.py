@@ -1,23 +1,84 @@
 """What a fit after outlier removal holds; results.py adds its tests and plots."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from semirobust.base.data.columns import as_frame, find_column, normalize
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Bools, Floats
+from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
-from semirobust.outliers import (
-    outcome,
-)
-from semirobust.outliers.arrays import Arrays
-from semirobust.outliers.prediction import effects_of
-from semirobust.outliers.procedure import Fit, Procedure
+from semirobust.outliers.fitting.arrays import Arrays
+from semirobust.outliers.fitting.effects import level_medians
+from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.first_stage import FirstStageResults
 from semirobust.shared.instruments import CovarianceRule
+
+
+def effects_of(data: Any, name: str, levels: pd.Index, values: Floats) -> Floats:
+    """One factor's effect in each row of a table; NaN where its label is missing."""
+    frame, columns = as_frame(data), []
+    for part in name.split(":") if levels.nlevels > 1 else [name]:
+        bare = part[2:-1] if part.startswith("C(") else part
+        if (column := find_column(frame, bare)) is None:
+            raise ValueError(
+                f"The prediction includes the effects of {part!r}, so the data need a "
+                "column of that name. To leave the effects out, pass effects=False."
+            )
+        columns.append(normalize(column))
+    labels = pd.MultiIndex.from_arrays(columns) if columns[1:] else pd.Index(columns[0])
+    places = levels.get_indexer(labels)
+    complete = ~np.any([column.isna() for column in columns], axis=0)
+    if (unseen := complete & (places < 0)).any():
+        raise ValueError(
+            f"{name!r} has levels that were not fitted, and so have no effect: "
+            f"{quoted(labels[unseen].unique())}. Drop those rows, or pass "
+            "effects=False."
+        )
+    return np.where(complete, values[places], np.nan)
+
+
+class Outcome(NamedTuple):
+    """What the results show of a fit."""
+
+    resid: Floats
+    kept: Bools
+    objective: float
+    rsquared: float
+    n_restored: int  # rows beyond the cut-off that were kept for a coefficient
+    effects: list[Floats]  # of each absorbed factor's levels
+
+
+def describe(fit: Fit, arrays: Arrays) -> Outcome:
+    """Read off the last stage."""
+    problem, effects = fit.problem, fit.problem.level_effects(fit.last)
+    resid = problem.unsort(problem.linearize(fit.last).resid) * problem.unit
+    kept, restored = problem.unsort(fit.last.kept), problem.unsort(fit.restored)
+    weights = kept * (1.0 if arrays.weights is None else arrays.weights)
+    objective = float(weights[kept] @ resid[kept] ** 2)
+    if problem.absorber:
+        # A row left alone in its level only fixes that effect. Of two rows that
+        # disagree, neither can be called the good one, so both count as removed.
+        alone, largest = problem.left_alone(fit.last), problem.absorber.largest
+        kept, restored = kept & ~alone, restored & ~alone
+        codes = problem.absorber.codes[largest]
+        emptied = (np.bincount(codes, kept) == 0)[codes]
+        if emptied.any():
+            medians = level_medians(codes[emptied], resid[emptied])
+            effects[largest][: len(medians)] += medians
+            resid[emptied] -= medians[codes[emptied]]
+        weights = weights * kept
+    outcome, weights = arrays.endog[kept], weights[kept]
+    if problem.spans_constant() and kept.any():
+        outcome = outcome - np.average(outcome, weights=weights)
+    total = float(weights @ outcome**2)
+    rsquared = 1 - objective / total if total else np.nan
+    return Outcome(resid, kept, objective, rsquared, int(restored.sum()), effects)
 
 
 class TrimmingEstimator(Estimator):
@@ -65,7 +126,7 @@ class TrimmedResults(EffectResults, FirstStageResults):
         if "rsquared" in self._estimate.extras:
             return self._estimate.extras["rsquared"]
         fit = self.model._fit_of(self._estimate)
-        return outcome.describe(fit, self.model._arrays).rsquared
+        return describe(fit, self.model._arrays).rsquared
 
     @property
     def sigma(self) -> float:

@@ -17,8 +17,7 @@ from semirobust.base.options import check_choice, check_number, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.panel import diagnostics
-from semirobust.panel.heaps import check_heaps
-from semirobust.panel.identification import level_directions, moved_by
+from semirobust.panel.diagnostics import check_heaps
 from semirobust.panel.layout import absorbed_columns, build_pairs
 from semirobust.panel.limits import read_limit
 from semirobust.panel.pairs import Loss, Pairs
@@ -30,6 +29,7 @@ from semirobust.panel.sandwich import (
     sandwich_parts,
 )
 from semirobust.panel.search import UnitRefit, rival_minima, search
+from semirobust.panel.squares import level_directions, moved_by
 from semirobust.shared.absorbed import kept_columns
 
 

@@ -26,7 +26,7 @@ _NORMAL_QUARTILE = 0.6745
 ON_KINK = 1e-10
 
 
-class Derivatives(NamedTuple):
+class LossDerivatives(NamedTuple):
     """The summed loss at a point."""
 
     value: float
@@ -303,14 +303,16 @@ class Pairs:
 
     def derivatives(
         self, loss: Loss, params: Floats, weights: Floats, bandwidth: float = 0.0
-    ) -> Derivatives:
+    ) -> LossDerivatives:
         """The summed loss, its gradient and its Hessian.
 
         A bandwidth averages the absolute loss over d ± bandwidth. For squares it only
         adds the curvature of the truncated loss's two kinks to the Hessian.
         """
         sums, k = self._sums(loss, params, weights, bandwidth, 2), len(params)
-        return Derivatives(float(sums[0]), sums[1 : k + 1], sums[k + 1 :].reshape(k, k))
+        return LossDerivatives(
+            float(sums[0]), sums[1 : k + 1], sums[k + 1 :].reshape(k, k)
+        )
 
     def newton_steps(
         self, start: Floats, weights: Floats, tolerance: float

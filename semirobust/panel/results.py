@@ -12,8 +12,8 @@ from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.plotting import figure_and_axes
 from semirobust.base.report import SKIPPED, caution
 from semirobust.panel import margins
+from semirobust.panel.layout import period_ranks
 from semirobust.panel.pairs import Pairs
-from semirobust.panel.periods import period_ranks
 from semirobust.panel.symmetry import Moments, symmetry_moments
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.rivals import check_rivals

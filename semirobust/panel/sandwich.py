@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semirobust.base.numerics import Floats
-from semirobust.panel.identification import level_directions
 from semirobust.panel.pairs import Loss, Pairs
-from semirobust.panel.squares import minimize_squares
+from semirobust.panel.squares import level_directions, minimize_squares
 
 # The fit is repeated without a unit that gives this share of a variance, for so many.
 _SUSPECT_SHARE, _MOST_SUSPECTS = 0.25, 3

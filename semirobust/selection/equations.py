@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from semirobust.base.data.checks import check_design, check_rows, outside_span
-from semirobust.base.data.design import Design
+from semirobust.base.data.formula.design import Design
 from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
-from semirobust.selection.separation import PerfectPredictionError, separating_columns
+from semirobust.selection.probit import PerfectPredictionError, separating_columns
 
 PREFIXES = {"exog": "", "exog_select": "select_"}
 RESPONSES = {"exog": "endog", "exog_select": "selection"}

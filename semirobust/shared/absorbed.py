@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from semirobust.base.data.checks import COLLINEAR, PARTNER, ROUNDING
-from semirobust.base.data.design import Design
+from semirobust.base.data.formula.design import Design
 from semirobust.base.numerics import Floats, is_positive_definite, triangular_factor
 from semirobust.base.options import quoted
 

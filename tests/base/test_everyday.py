@@ -14,7 +14,7 @@ from semirobust.base.exceptions import (
     MissingValueError,
     SpecificationWarning,
 )
-from semirobust.base.intervals import delta_errors
+from semirobust.base.prediction import delta_errors
 from tests.base.toy import Toy
 
 

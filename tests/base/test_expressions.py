@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from patsy import bs, center
 
-from semirobust.base.data.factors import make_factor
-from semirobust.base.data.table import Table
+from semirobust.base.data.columns import Table
+from semirobust.base.data.formula.factors import make_factor
 from semirobust.base.exceptions import SpecificationWarning
 from tests.base.toy import Toy
 

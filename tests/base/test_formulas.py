@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from semirobust.base.data.formula import parse_terms, split_instruments
+from semirobust.base.data.formula.syntax import parse_terms, split_instruments
 from tests.base.toy import Toy
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from semirobust._ext import distance_sums as kernels
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distances import SlicedDistances, exact_distances, sliced_distances
-from semirobust.iv.sandwich import SortedFit, paper_bandwidth
+from semirobust.iv.mdep.sandwich import SortedFit, paper_bandwidth
 from tests.reference import iv as twin
 
 pytestmark = pytest.mark.kernel

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 from semirobust import MMD, MDep, PartialMDep, PartialMMD, simulate
 from semirobust._ext.running_sums import mid_sums, running_norms
-from semirobust.iv.partial.features import distance_features
+from semirobust.iv.partial.problem import distance_features
 from tests.reference import iv as twin
 
 FORMULA = "y ~ x2 + [x1 ~ z]"
@@ -173,7 +173,7 @@ def test_merging_repeated_rows_changes_nothing(model, monkeypatch):
     )
     merged = model.from_formula(FORMULA, data).fit()
     assert len(merged.model._cells.copies) < 4000
-    monkeypatch.setattr("semirobust.iv.cells._LEAST_ROWS", np.inf)
+    monkeypatch.setattr("semirobust.iv.distances._LEAST_ROWS", np.inf)
     whole = model.from_formula(FORMULA, data).fit()
     assert_allclose((merged.params - whole.params) / whole.bse, 0, atol=1e-4)
     assert_allclose(merged.model.objective(whole.params), whole.objective, 1e-6)

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 from semirobust import PartialMDep, PartialMMD, simulate
 from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
-from semirobust.iv.partial.chi_squares import upper_tail
+from semirobust.iv.partial.moment_tests import upper_tail
 
 FORMULA = "y ~ x2 + [x1 ~ z]"
 both = pytest.mark.parametrize("model", [PartialMDep, PartialMMD])

@@ -16,15 +16,10 @@ from semirobust.base.exceptions import (
     InferenceWarning,
     SpecificationWarning,
 )
-from semirobust.outliers import (
-    LTS,
-    RobustifiedLS,
-    covariance,
-    marked_edf,
-    truncated_moment,
-)
-from semirobust.outliers.distances import robust_distances
-from semirobust.outliers.procedure import Fit
+from semirobust.outliers import LTS, RobustifiedLS, marked_edf, truncated_moment
+from semirobust.outliers.checks.masking import robust_distances
+from semirobust.outliers.fitting.procedure import Fit
+from semirobust.outliers.inference import covariance
 from tests.outliers.samples import QUICK, instrumented, panel, regression
 
 HBK = "Y ~ X1 + X2 + X3"

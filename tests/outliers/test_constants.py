@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from semirobust.outliers import normality_constants
-from semirobust.outliers.diagnostics import flagged_share, kept_moments
-from semirobust.outliers.expansions import cutoff_of
-from semirobust.outliers.procedure import Procedure
-from semirobust.outliers.regression import Regression
+from semirobust.outliers.fitting.expansions import cutoff_of
+from semirobust.outliers.fitting.procedure import Procedure
+from semirobust.outliers.fitting.regression import Regression
+from semirobust.outliers.inference.tests import flagged_share, kept_moments
 from tests.reference.outliers import tau
 
 SHARES = [0.5, 0.95, 0.99, 0.999, 0.9999, 0.99999, 1.0]

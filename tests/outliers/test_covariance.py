@@ -5,10 +5,10 @@ from scipy import stats
 
 from semirobust.base.exceptions import InferenceWarning
 from semirobust.outliers import LTS, RobustifiedLS
-from semirobust.outliers.arrays import Arrays
-from semirobust.outliers.influence import Influence
-from semirobust.outliers.procedure import Procedure
-from semirobust.outliers.regression import Regression
+from semirobust.outliers.fitting.arrays import Arrays
+from semirobust.outliers.fitting.procedure import Procedure
+from semirobust.outliers.fitting.regression import Regression
+from semirobust.outliers.inference.influence import Influence
 from tests.outliers.samples import QUICK, regression
 from tests.reference import outliers as reference
 

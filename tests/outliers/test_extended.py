@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import semirobust as sr
 import semirobust.formula.api as srf
 from semirobust.base.exceptions import IdentificationWarning
-from semirobust.outliers import effects, marked_edf
-from semirobust.outliers.arrays import Arrays
-from semirobust.outliers.extended import Instruments
-from semirobust.outliers.influence import Influence
-from semirobust.outliers.procedure import Procedure
+from semirobust.outliers import marked_edf
+from semirobust.outliers.fitting import effects
+from semirobust.outliers.fitting.arrays import Arrays
+from semirobust.outliers.fitting.extended import Instruments
+from semirobust.outliers.fitting.procedure import Procedure
+from semirobust.outliers.inference.influence import Influence
 from semirobust.shared.absorb import Absorber
 from tests.outliers.samples import QUICK, instrumented, panel
 from tests.reference import outliers as reference
@@ -390,7 +391,7 @@ def test_an_lts_search_gets_its_options_and_reports_its_end(extension, monkeypat
         return start, False
 
     params = quietly(model).params
-    monkeypatch.setattr("semirobust.outliers.procedure.trimmed_search", search)
+    monkeypatch.setattr("semirobust.outliers.fitting.procedure.trimmed_search", search)
     options = {"start_params": params, "n_starts": 7, "maxiter": 3, "check": False}
     assert not quietly(model, **options).converged
     problem = model._problem

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from semirobust.base.exceptions import InferenceWarning, SpecificationWarning
-from semirobust.outliers import LTS, RobustifiedLS, search
+from semirobust.outliers import LTS, RobustifiedLS
+from semirobust.outliers.fitting import search
 from tests.outliers.samples import QUICK, regression, with_factor
 from tests.reference import outliers as reference
 

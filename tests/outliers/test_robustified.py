@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from semirobust.base.exceptions import IdentificationWarning
 from semirobust.outliers import LTS, RobustifiedLS
-from semirobust.outliers.regression import sorting_order
+from semirobust.outliers.fitting.regression import sorting_order
 from tests.outliers.samples import QUICK, regression
 from tests.reference import outliers as reference
 

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from semirobust import HeckProbit, simulate
 from semirobust.base.exceptions import ConvergenceWarning, IdentificationWarning
-from semirobust.selection.normal.bivariate import log_bivariate_cdf
+from semirobust.selection.normal.selected_probit import log_bivariate_cdf
 from tests.selection import designs
 from tests.selection.designs import MOVE, heckprobit
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Regressors, Response
-from semirobust.shared.points import Variables
+from semirobust.shared.effects.points import Variables
 
 NAMES = ["x", "count", "flag", "two"]
 

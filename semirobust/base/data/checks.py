@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.data.design import Design
+from semirobust.base.data.formula.design import Design
 from semirobust.base.numerics import Bools, Floats, triangular_factor
 from semirobust.base.options import quoted
 from semirobust.base.threads import serial_blas

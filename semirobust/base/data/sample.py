@@ -16,7 +16,7 @@ from semirobust.base.data.columns import (
     is_labelled,
     normalize,
 )
-from semirobust.base.data.design import Design
+from semirobust.base.data.formula.design import Design
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.report import LEGACY, Finding, Report

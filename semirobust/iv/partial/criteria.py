@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from semirobust.base.numerics import Floats
 from semirobust.iv.partial import distributions, means
-from semirobust.iv.partial.problem import Linearization, Minimum, Problem
+from semirobust.iv.partial.problem import BestDirection, DirectionSlopes, PartialProblem
 
 
 class Criterion(NamedTuple):
     """A measure of dependence. The tests of a ``ranked`` one use ranks."""
 
     name: str
-    objective: Callable[[Problem, Floats], float]
-    minimize: Callable[..., Minimum]
-    linearize: Callable[[Problem, Floats], Linearization]
+    objective: Callable[[PartialProblem, Floats], float]
+    minimize: Callable[..., BestDirection]
+    linearize: Callable[[PartialProblem, Floats], DirectionSlopes]
     ranked: bool
 
 

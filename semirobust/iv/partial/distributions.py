@@ -10,7 +10,12 @@ from semirobust.base.numerics import Floats, weighted_quantile
 from semirobust.iv.controls import robust_deviation
 from semirobust.iv.descent import descend, settle
 from semirobust.iv.partial import means
-from semirobust.iv.partial.problem import Linearization, Minimum, Problem, across
+from semirobust.iv.partial.problem import (
+    BestDirection,
+    DirectionSlopes,
+    PartialProblem,
+    across,
+)
 
 # Above this many rows the objective is smooth enough for a quarter of the angles.
 SMOOTH_ROWS = 20_000
@@ -26,25 +31,29 @@ _REACH = 6.0
 _SHAPES = 8
 
 
-def _evaluate(problem: Problem, direction: Floats) -> tuple[float, Floats]:
+def _evaluate(problem: PartialProblem, direction: Floats) -> tuple[float, Floats]:
     residuals = problem.columns @ direction
     order = residuals.argsort()
     return running_norms(residuals, order, problem.features, problem.shares)
 
 
-def objective(problem: Problem, direction: Floats) -> float:
+def objective(problem: PartialProblem, direction: Floats) -> float:
     """∫ |mean of F 1{e ≤ s}|² ds over ∫ G(s) (1 - G(s)) ds, in O(n log n)."""
     return _evaluate(problem, direction)[0]
 
 
-def _scan(problem: Problem, best: Minimum, axis: Floats, angles: Floats) -> Minimum:
+def _scan(
+    problem: PartialProblem, best: BestDirection, axis: Floats, angles: Floats
+) -> BestDirection:
     """The lowest point at these angles from ``best`` toward ``axis``."""
     circle = np.outer(np.cos(angles), best.direction) + np.outer(np.sin(angles), axis)
-    found = [Minimum(objective(problem, point), point) for point in circle]
+    found = [BestDirection(objective(problem, point), point) for point in circle]
     return min([best, *found], key=lambda minimum: minimum.value)
 
 
-def _polish(problem: Problem, start: Minimum, maxiter: int | None) -> Minimum:
+def _polish(
+    problem: PartialProblem, start: BestDirection, maxiter: int | None
+) -> BestDirection:
     """Descend in the plane that touches the sphere at ``start``."""
     axes, error = across(start.direction), 1 / np.sqrt(problem.net.mass.sum())
 
@@ -61,12 +70,12 @@ def _polish(problem: Problem, start: Minimum, maxiter: int | None) -> Minimum:
     else:
         end = settle(function, origin, inverse, 1e-3 * error, 3 * error, maxiter)
     direction = start.direction + axes @ end.point
-    return Minimum(end.value, direction / np.linalg.norm(direction), end.settled)
+    return BestDirection(end.value, direction / np.linalg.norm(direction), end.settled)
 
 
 def minimize(
-    problem: Problem, starts: Sequence[Floats] = (), maxiter: int | None = None
-) -> Minimum:
+    problem: PartialProblem, starts: Sequence[Floats] = (), maxiter: int | None = None
+) -> BestDirection:
     """The lowest minimum found by scanning circles of directions, then descending.
 
     With one endogenous regressor a single circle holds every θ.
@@ -76,7 +85,7 @@ def minimize(
     whole = np.pi * np.arange(1, count) / count
     near = np.linspace(-2, 2, count) * np.pi / count
     start = means.minimize(problem).direction
-    best = Minimum(objective(problem, start), start)
+    best = BestDirection(objective(problem, start), start)
     for _ in range(1 if problem.n_endogenous == 1 else _ROUNDS):
         before = best.value
         for angles in [whole] if smooth else [whole, near]:
@@ -88,11 +97,11 @@ def minimize(
         best = _polish(problem, best, maxiter)
         if best.value >= before * (1 - 1e-9):
             break
-    others = (_polish(problem, Minimum(np.inf, at), maxiter) for at in starts)
+    others = (_polish(problem, BestDirection(np.inf, at), maxiter) for at in starts)
     return min([best, *others], key=lambda minimum: minimum.value)
 
 
-def linearize(problem: Problem, direction: Floats) -> Linearization:
+def linearize(problem: PartialProblem, direction: Floats) -> DirectionSlopes:
     """With g(s) the derivative of the mean of F 1{e ≤ s}, smoothed by a normal kernel.
 
     The Hessian is ∫ g(s)'g(s) ds less each row's product with itself, and a row's score
@@ -130,7 +139,7 @@ def linearize(problem: Problem, direction: Floats) -> Linearization:
         np.interp(residuals, nodes, own) for own in (shapes * sizes).T[:_SHAPES]
     ]
     table = table[:_SHAPES].reshape(-1, *slopes.shape[1:])
-    return Linearization(_less_noise(products, own), np.column_stack(profiles), table)
+    return DirectionSlopes(_less_noise(products, own), np.column_stack(profiles), table)
 
 
 def _less_noise(products: Floats, noise: Floats) -> Floats:

@@ -13,12 +13,17 @@ from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
-from semirobust.iv.cells import Cells
-from semirobust.iv.controls import NetRegression, Regression
+from semirobust.iv.controls import InstrumentData, NetRegression
+from semirobust.iv.distances import Cells
 from semirobust.iv.links import plain_link
 from semirobust.iv.model import LISTED, InstrumentModel, require_intercept, roles
 from semirobust.iv.partial.criteria import Criterion
-from semirobust.iv.partial.problem import Completion, Linearization, Minimum, Problem
+from semirobust.iv.partial.problem import (
+    BestDirection,
+    Completion,
+    DirectionSlopes,
+    PartialProblem,
+)
 from semirobust.iv.partial.results import PartialEstimator, PartialResults
 from semirobust.shared.absorb import Absorber
 from semirobust.shared.absorbed import check_within
@@ -32,7 +37,7 @@ _NOTHING_LEFT = 1e-7
 class _Draw:
     """The whole fit again, but for the features, with the rows repeated."""
 
-    data: Regression
+    data: InstrumentData
     features: Floats
     cells: Cells
     criterion: Criterion
@@ -42,7 +47,7 @@ class _Draw:
         mass = self.cells.total(counts) * self.cells.weights
         rows = np.flatnonzero(mass)
         net = NetRegression(self.data.take(rows, mass[rows]))
-        problem = Problem(net, self.features[rows], self.robust)
+        problem = PartialProblem(net, self.features[rows], self.robust)
         return problem.complete(self.criterion.minimize(problem).direction).params
 
 
@@ -152,7 +157,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
             index = self._outcome - self._net.controls.within(errors)[self._cells.codes]
         return self._to_outcome_scale(index)
 
-    def _conclude(self, minimum: Minimum) -> Estimate:
+    def _conclude(self, minimum: BestDirection) -> Estimate:
         """The estimate at the direction that a search found."""
         fit, report = self._problem.complete(minimum.direction), self._start_report()
         report.fact("Features", len(self._problem.variances))
@@ -166,7 +171,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
 
     def _linearize(
         self, estimate: Estimate
-    ) -> tuple[Floats, Linearization, Completion]:
+    ) -> tuple[Floats, DirectionSlopes, Completion]:
         problem, direction = self._problem, self._direction(estimate.params)
         parts = self._criterion.linearize(problem, direction)
         return direction, parts, problem.complete(direction)

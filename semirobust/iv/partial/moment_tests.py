@@ -1,18 +1,21 @@
-"""Tests from the products of the features with functions of the residuals."""
+"""Tests from the features times functions of the residuals, and the sets they give."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from semirobust._ext.running_sums import mid_sums
 from semirobust.base.numerics import Floats
-from semirobust.iv.partial.chi_squares import upper_tail
-from semirobust.iv.partial.features import leading_count
-from semirobust.iv.partial.problem import Problem, across
+from semirobust.iv.partial import means
+from semirobust.iv.partial.distributions import SMOOTH_ROWS
+from semirobust.iv.partial.problem import PartialProblem, across, leading_count
 from semirobust.shared.instruments import Projection
 
+# The saddlepoint formula is 0/0 at the mean; this near, its limit takes over.
+_AT_THE_MEAN = 1e-4
 # A test uses this many features, or one for each instrument if that is more. Each one's
 # weight is its variance, so later ones would add time and next to no power.
 _FEATURES = 8
@@ -28,9 +31,43 @@ _UNITS_PER_MOMENT = 5
 # The turn, in radians, over which the moments' slope is taken: wide enough to smooth
 # the steps of ranks, and narrow enough to be near a derivative.
 _TURN = 0.2
+# The statistic swings once around the circle of directions, and is narrow only at its
+# minimum, which is added to these angles. Large samples use half as many.
+_ANGLES = 32
+# Evaluations for each other coefficient, in the search for the largest p-value.
+_EVALUATIONS = 40
+# That search starts where the means' objective is least, and from there gains far less
+# than this many normal deviations.
+_HOPELESS = 8.0
 
 
-class Outcome(NamedTuple):
+def upper_tail(value: float, weights: Floats) -> float:
+    """P(Σ weights × χ² > value): exact for equal weights, else by the saddlepoint.
+
+    The saddlepoint's error is a few percent of the probability, far into the tail.
+    """
+    largest = weights.max()
+    if not (value > 1e-12 * largest > 0):
+        return 1.0
+    weights, value = weights[weights > 1e-10 * largest] / largest, value / largest
+    if weights.min() > 1 - 1e-6:
+        return float(special.chdtrc(len(weights), value))
+
+    # The cumulant function is K(t) = -Σ log(1 - 2 t w) / 2; solve K'(t) = value.
+    def excess(t: float) -> float:
+        return float((weights / (1 - 2 * t * weights)).sum()) - value
+
+    t = optimize.brentq(excess, -len(weights) / value, 0.5 - 0.25 / value, xtol=1e-14)
+    tilted = weights / (1 - 2 * t * weights)
+    scaled = t * np.sqrt(2 * tilted @ tilted)
+    if abs(scaled) < _AT_THE_MEAN:
+        skewness = 8 * (weights**3).sum() / (2 * weights @ weights) ** 1.5
+        return float(special.ndtr(-skewness / 6))
+    root = np.copysign(np.sqrt(2 * t * value + np.log1p(-2 * t * weights).sum()), t)
+    return float(special.ndtr(-root - np.log(scaled / root) / root))
+
+
+class Verdict(NamedTuple):
     """A test's statistic and p-value."""
 
     statistic: float
@@ -66,7 +103,9 @@ def _inverse(products: Floats) -> Floats:
     return np.linalg.inv(products + ridge * np.eye(len(products)))
 
 
-def _ranks(problem: Problem, direction: Floats, width: int) -> tuple[Floats, Floats]:
+def _ranks(
+    problem: PartialProblem, direction: Floats, width: int
+) -> tuple[Floats, Floats]:
     """Mid-ranks in (0, 1), and the running means of the first ``width`` features."""
     residuals, features = problem.columns @ direction, problem.features[:, :width]
     return mid_sums(residuals, residuals.argsort(), features, problem.shares, _TIE)
@@ -81,7 +120,9 @@ class CoefficientTest:
     score, for strong instruments, and the length of g, for weak ones.
     """
 
-    def __init__(self, problem: Problem, sampling: Sampling, ranked: bool) -> None:
+    def __init__(
+        self, problem: PartialProblem, sampling: Sampling, ranked: bool
+    ) -> None:
         self.problem, self.ranked, self._sampling = problem, ranked, sampling
         wanted = max(_FEATURES, len(problem.net.data.split.excluded))
         wanted = max(wanted, 2 * problem.n_endogenous)
@@ -111,17 +152,17 @@ class CoefficientTest:
         terms[:, : self._width] -= running
         return moments, self._sampling.covariance(terms)
 
-    def __call__(self, direction: Floats) -> Outcome:
+    def __call__(self, direction: Floats) -> Verdict:
         width, count = self._width, self.problem.n_endogenous
         moments, covariance = self._moments(direction)
         if (
             width == 1 and covariance[0, 0] > 0
         ):  # every such form is Anderson and Rubin's
             statistic = float(moments[0] ** 2 / covariance[0, 0])
-            return Outcome(statistic, float(special.chdtrc(1, statistic)))
+            return Verdict(statistic, float(special.chdtrc(1, statistic)))
         root = _root(covariance[:width, :width])
         if not root.size:
-            return Outcome(np.nan, 1.0)
+            return Verdict(np.nan, 1.0)
         main = root[:, -max(self._sampling.n_independent // _UNITS_PER_MOMENT, 1) :]
         whitener = main / (main**2).sum(axis=0)
         shared = covariance[width:, :width] @ whitener
@@ -141,12 +182,12 @@ class CoefficientTest:
         form = (1 - mix) * score + mix * length
         statistic = float(moments @ form @ moments)
         weights = np.linalg.eigvalsh(root.T @ form @ root)
-        return Outcome(statistic, upper_tail(statistic, weights))
+        return Verdict(statistic, upper_tail(statistic, weights))
 
 
 def specification_test(
-    problem: Problem, sampling: Sampling, direction: Floats, ranked: bool
-) -> Outcome | None:
+    problem: PartialProblem, sampling: Sampling, direction: Floats, ranked: bool
+) -> Verdict | None:
     """The length of the moments that no change of θ can remove, over its null mean.
 
     With ``ranked`` the residuals enter by cos(π j rank) / j, which see any change in
@@ -179,10 +220,12 @@ def specification_test(
         np.multiply(net[:, wave], problem.features[:, feature], out=term)
     weights = np.linalg.eigvalsh(free @ sampling.covariance(terms) @ free.T).clip(0)
     length = float(np.sum((free @ moments(net)) ** 2))
-    return Outcome(length / weights.sum(), upper_tail(length, weights))
+    return Verdict(length / weights.sum(), upper_tail(length, weights))
 
 
-def exogeneity_scores(problem: Problem, sampling: Sampling) -> tuple[Floats, Floats]:
+def exogeneity_scores(
+    problem: PartialProblem, sampling: Sampling
+) -> tuple[Floats, Floats]:
     """How residuals without instruments relate to the first stage, and the covariance.
 
     They come from least squares, or from Huber's fit in a robust problem. Their test
@@ -193,3 +236,104 @@ def exogeneity_scores(problem: Problem, sampling: Sampling) -> tuple[Floats, Flo
     own = Projection(regressors, problem.net.mass)
     terms = own.residuals(predicted) * errors[:, None]
     return problem.net.mass @ terms, sampling.covariance(terms)
+
+
+def _deviations(pvalue: float) -> float:
+    """A p-value as |z|, which is close to linear in θ and so quick to solve for."""
+    return float(-special.ndtri(max(pvalue, 1e-300) / 2))
+
+
+def least_rejected(test: CoefficientTest, space: Floats) -> float:
+    """The least |z| over the directions that the columns of ``space`` span."""
+    problem = test.problem
+    values, vectors = np.linalg.eigh(space.T @ problem.products @ space)
+    start, others = space @ vectors[:, 0], space @ vectors[:, 1:]
+    # Steps of about one standard error, but no wider than half a radian.
+    noise = problem.variances.sum() / problem.net.mass.sum()
+    others = others * np.sqrt(noise / (values[1:] - values[0] + 4 * noise))
+
+    def deviations(point: Floats) -> float:
+        direction = start + others @ point
+        return _deviations(test(direction / np.linalg.norm(direction)).pvalue)
+
+    count = others.shape[1]
+    first = deviations(np.zeros(count))
+    if not count or first > _HOPELESS:
+        return first
+    simplex = np.vstack([np.zeros(count), np.eye(count)])
+    limits = {"maxfev": _EVALUATIONS * count, "xatol": 0.05, "fatol": 0.005}
+    options = {"initial_simplex": simplex, **limits}
+    found = optimize.minimize(
+        deviations, simplex[0], (), "Nelder-Mead", options=options
+    )
+    return float(found.fun)
+
+
+def pvalue_at_infinity(test: CoefficientTest) -> float:
+    """The largest p-value of an infinite θ."""
+    count = test.problem.n_endogenous
+    return float(2 * special.ndtr(-least_rejected(test, np.eye(count + 1, count))))
+
+
+class Profile:
+    """The test of one coefficient, at the others' most favourable values.
+
+    The coefficient is ``centre + scale * tan(angle)``, so that the angles from -π/2 to
+    π/2 cover the whole line and meet at infinity.
+    """
+
+    def __init__(self, test: CoefficientTest, place: int) -> None:
+        self._test, problem = test, test.problem
+        own, last = problem.axes[place], problem.axes[-1]
+        self.centre = -own[-1] / last[-1]
+        self.scale = float(np.linalg.norm(own[:-1]) / last[-1])
+        self._axis = own[:-1] / np.linalg.norm(own[:-1])
+        self._seed = problem.theta(means.minimize(problem).direction)[place]
+        self.deviations = functools.cache(self._deviations)
+
+    def _deviations(self, angle: float) -> float:
+        normal = np.append(np.cos(angle) * self._axis, np.sin(angle))
+        return least_rejected(self._test, across(normal))
+
+    def angle(self, value: float) -> float:
+        """The angle of a value of the coefficient."""
+        return float(np.arctan((value - self.centre) / self.scale))
+
+    def pvalue(self, value: float) -> float:
+        """The largest p-value with the coefficient at ``value``."""
+        return float(2 * special.ndtr(-self.deviations(self.angle(value))))
+
+    def intervals(self, alpha: float, estimate: float) -> list[tuple[float, float]]:
+        """The pieces of the set, in order; none if every value is rejected."""
+        test, critical = self._test, _deviations(alpha)
+        problem, ends = test.problem, np.pi / 2
+        count = _ANGLES // 2 if len(problem.shares) > SMOOTH_ROWS else _ANGLES
+        seeds = [self.angle(estimate), self.angle(self._seed)]
+        angles = np.union1d(np.linspace(-ends, ends, count + 1), seeds)
+
+        def margin(angle: float) -> float:
+            return critical - self.deviations(ends if angle == -ends else angle)
+
+        margins = np.array([margin(angle) for angle in angles])
+        if margins.max() < 0:  # a narrow piece may still lie beside the best angle
+            best = angles[margins.argmax()]
+            found = optimize.minimize_scalar(
+                lambda angle: -margin(angle),
+                bounds=(
+                    max(best - np.pi / count, -ends),
+                    min(best + np.pi / count, ends),
+                ),
+            )
+            angles = np.union1d(angles, found.x)
+        inside = np.array([margin(angle) >= 0 for angle in angles])
+        # Ranks, and a search over other coefficients, make the margin a step function.
+        exact = not test.ranked and problem.n_endogenous == 1
+        tolerance = 1e-12 if exact else 2e-3 / np.sqrt(problem.net.mass.sum())
+        crossings = [
+            optimize.brentq(margin, angles[j], angles[j + 1], xtol=tolerance)
+            for j in np.flatnonzero(inside[:-1] != inside[1:])
+        ]
+        limits = (self.centre + self.scale * np.tan(crossings)).tolist()
+        if inside[0]:
+            limits = [-np.inf, *limits, np.inf]
+        return list(zip(limits[::2], limits[1::2], strict=True))

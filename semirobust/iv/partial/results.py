@@ -18,9 +18,14 @@ from semirobust.base.summary import Summary, facts_table, number
 from semirobust.base.threads import serial_blas
 from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.partial import moment_tests
-from semirobust.iv.partial.inversion import Profile, pvalue_at_infinity
-from semirobust.iv.partial.moment_tests import CoefficientTest, Outcome, Sampling
-from semirobust.iv.partial.problem import Problem
+from semirobust.iv.partial.moment_tests import (
+    CoefficientTest,
+    Profile,
+    Sampling,
+    Verdict,
+    pvalue_at_infinity,
+)
+from semirobust.iv.partial.problem import PartialProblem
 from semirobust.iv.results import InstrumentResults
 
 # The level of the set in the summary, and of the test of the model that warns.
@@ -88,7 +93,7 @@ class PartialEstimator(InstrumentEstimator):
     """What the results of a partial estimator may ask of it."""
 
     @functools.cached_property
-    def _problem(self) -> Problem:
+    def _problem(self) -> PartialProblem:
         return self._partial_problem()
 
 
@@ -123,13 +128,13 @@ class PartialResults(InstrumentResults):
         model = self.model
         return CoefficientTest(model._problem, self._sampling, model._criterion.ranked)
 
-    def _specification(self) -> Outcome | None:
+    def _specification(self) -> Verdict | None:
         problem, ranked = self.model._problem, self.model._criterion.ranked
         return moment_tests.specification_test(
             problem, self._sampling, self._direction, ranked
         )
 
-    def _as_test(self, title: str, null: str, outcome: Outcome) -> HypothesisTest:
+    def _as_test(self, title: str, null: str, outcome: Verdict) -> HypothesisTest:
         with self._derived() as report:
             report.fact("Covariance Type", self._covariance.formula_type)
         return HypothesisTest(

@@ -2,13 +2,15 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.reading import read_sample
+from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats, Ints
@@ -16,16 +18,81 @@ from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.selection import equations
-from semirobust.selection.continuous import series, spline
-from semirobust.selection.continuous.curves import Curves, Units
-from semirobust.selection.continuous.first_step import FirstStep
-from semirobust.selection.continuous.model import INDICES, SeriesEstimator, split
-from semirobust.selection.continuous.outcomes import PREDICTIONS
+from semirobust.selection.continuous import series
+from semirobust.selection.continuous.curves import (
+    INDICES,
+    Curves,
+    SeriesEstimator,
+    Units,
+    split,
+)
 from semirobust.selection.continuous.results import ContinuousSelectionResults
+from semirobust.selection.effects.outcomes import PREDICTIONS
+from semirobust.selection.equations import (
+    CONTINUOUS_VALUES,
+    PREFIXES,
+    continuous_columns,
+)
+from semirobust.selection.index.klein_spady import KleinSpady
 from semirobust.selection.normal.selected_regression import SelectedRegression
 
 _LEAST_ROWS = 30
 _MOST_KNOTS = 50  # each costs a column of the rows; cross-validation stops at 20
+
+
+class FirstStep(NamedTuple):
+    """The selection equation. With one regressor there is nothing to estimate."""
+
+    model: KleinSpady | None
+    # KleinSpady's keywords as resolved, with which `build` gives this model again.
+    options: dict[str, Any]
+
+    @classmethod
+    def build(cls, sample: Sample, options: dict[str, Any]) -> "FirstStep":
+        """The model of a sample's selection, with some of KleinSpady's keywords."""
+        names, exog = sample.designs["exog_select"].names, sample["exog_select"]
+        if len(names) == 1 and continuous_columns(exog)[0]:
+            if options["normalize"] not in ("auto", *names):
+                raise ValueError(f"normalize must be 'auto' or {quoted(names)}.")
+            return cls(None, {"normalize": names[0]})
+        if len(names) == 1:
+            raise ValueError(
+                f"Selection needs a continuous regressor, and {names[0]!r} takes "
+                f"fewer than {CONTINUOUS_VALUES} values. Add one, or use Heckman."
+            )
+        model = KleinSpady(
+            pd.Series(sample["selection"], name=sample.response_names["selection"]),
+            pd.DataFrame(exog, columns=names, copy=False),
+            weights=sample.weights,
+            **options,
+        )
+        model._shown_prefix = PREFIXES["exog_select"]
+        (normalizer,) = model._options["normalize"]
+        return cls(model, model._options | {"normalize": normalizer})
+
+    def estimate(
+        self, start: Floats | None, rng: np.random.Generator, maxiter: int | None
+    ) -> Estimate:
+        """The free coefficients, with the checks of them."""
+        if self.model is None:
+            return Estimate(np.empty(0), 0.0, True, Report())
+        return self.model._estimate(start, rng, maxiter=maxiter)
+
+    def influence(self, estimate: Estimate, nobs: int) -> Floats | None:
+        """Each row's part in their error; None if the search failed."""
+        if self.model is None:
+            return np.empty((nobs, 0))
+        return self.model._influence(estimate, Report())
+
+    def refit(self, estimate: Estimate) -> Refit | None:
+        """The function that estimates them in a bootstrap draw."""
+        if self.model is None:
+            return functools.partial(_unchanged, estimate.params)
+        return self.model._refit(estimate)
+
+
+def _unchanged(params: Floats, counts: Ints) -> Floats:
+    return params
 
 
 class ContinuousSelection(Model, SeriesEstimator):
@@ -157,7 +224,7 @@ class ContinuousSelection(Model, SeriesEstimator):
         index, count = data.selection @ calibrated, self._options["knots"]
         if count == "auto":
             return calibrated, series.choose_knots(data, index)
-        return calibrated, spline.place_knots(index[data.selected], count)
+        return calibrated, series.place_knots(index[data.selected], count)
 
     def _curves(self, coefficients: Floats, slopes: Floats | None = None) -> Curves:
         """The fit at some coefficients of selection; ``slopes`` holds those fixed."""

@@ -1,35 +1,109 @@
-"""The results of ContinuousSelection."""
+"""The results of ContinuousSelection, with its test and plot against Heckman's form."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
+from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report, caution
 from semirobust.base.summary import number
 from semirobust.base.threads import limit_threads
-from semirobust.selection.continuous import normal_form, series
-from semirobust.selection.continuous.curves import Curves, Units
-from semirobust.selection.continuous.model import INDICES, SeriesEstimator, split
-from semirobust.selection.continuous.outcomes import (
+from semirobust.selection.continuous import series
+from semirobust.selection.continuous.curves import (
+    INDICES,
+    Curves,
+    SeriesEstimator,
+    Units,
+    split,
+)
+from semirobust.selection.continuous.series import KNOT_COUNTS
+from semirobust.selection.effects.outcomes import (
     PREDICTIONS,
     ContinuousOutcomeResults,
     Linearized,
 )
 from semirobust.selection.equations import excluded_columns
-from semirobust.selection.normal import two_step
+from semirobust.selection.normal import selected_regression
+from semirobust.selection.normal.selected_regression import SelectedRegression
+from semirobust.selection.probit import probit_terms
 from semirobust.shared.rivals import check_rivals
 
+_BINS = 20
+# A shape of the spline that Heckman's regressors leave less of is not tested.
+_NEGLIGIBLE = 1e-10
 _PLOTTED_POINTS = 101
 # An index is in deviations of the selection error. This far past its range in the
 # data, a fitted curve cannot have moved by much.
 _SLACK = 0.25
+
+
+def departures(data: SelectedRegression) -> tuple[Floats, Floats]:
+    """Sums of Heckman's two-step residuals times a spline, and their influence rows.
+
+    The spline has the least size, since one chosen for its fit would reject too often.
+    """
+    ones = np.ones((len(data.outcome), 1))
+    data = replace(data, outcome=np.hstack([ones, data.outcome]))
+    fit = selected_regression.second_step(data, selected_regression.first_step(data))
+    index = (data.selection @ fit.probit.point)[data.selected]
+    shapes = series.basis(series.place_knots(index, KNOT_COUNTS[0]), index)
+    shapes -= fit.regressors @ (fit.bread @ ((fit.regressors.T * fit.weight) @ shapes))
+    sizes, axes = np.linalg.eigh(shapes.T @ shapes / len(shapes))
+    kept = sizes > _NEGLIGIBLE
+    shapes = shapes @ (axes[:, kept] / np.sqrt(sizes[kept]))
+
+    terms = (fit.weight * fit.residuals)[:, None] * shapes
+    influence = (
+        selected_regression.probit_influence(data, fit.probit)
+        @ fit.sensitivity(shapes).T
+    )
+    influence[data.selected] += terms
+    return terms.sum(axis=0), influence
+
+
+def plot(
+    index: Floats,
+    residuals: Floats,
+    weight: Floats,
+    grid: Floats,
+    band: Floats,
+    labels: tuple[str, str],
+    ax: Any,
+) -> Any:
+    """Draw a control function, the Mills ratio that fits best, and binned residuals.
+
+    The first three arrays have the selected rows. ``band`` has the curve and its two
+    limits at ``grid``, and ``labels`` names the band and the outcome.
+    """
+    figure, (axes,) = figure_and_axes(ax)
+    residuals = residuals - np.average(residuals, weights=weight)
+    bins = np.argsort(np.argsort(index)) * _BINS // len(index)
+    centres, means = (
+        np.bincount(bins, weight * values) / np.bincount(bins, weight)
+        for values in (special.ndtr(index), residuals)
+    )
+    line = np.polyfit(probit_terms(index)[1], residuals, 1, w=np.sqrt(weight))
+    normal, probability = np.polyval(line, probit_terms(grid)[1]), special.ndtr(grid)
+
+    (curve,) = axes.plot(probability, band[:, 0], label=f"Spline, {labels[0]}")
+    axes.fill_between(
+        probability, *band.T[1:], color=curve.get_color(), alpha=0.2, lw=0
+    )
+    axes.plot(probability, normal, "--", color="C3", label="Normal errors")
+    axes.plot(centres, means, ".", color="0.3", label=f"Means of {_BINS} groups")
+    axes.set_xlabel("Probability of selection, by a probit on the index")
+    axes.set_ylabel(f"Mean error of {literal(labels[1])} if selected, centred")
+    axes.legend()
+    return figure
 
 
 class ContinuousSelectionResults(ContinuousOutcomeResults):
@@ -125,8 +199,11 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         # The excluded regressors are judged by a probit, in which none is fixed at 1.
         data, units = self.model._whitened
         excluded = excluded_columns(self.model._sample)
-        fit, transform = two_step.first_step(data), units.selection_transform[excluded]
-        rows = two_step.probit_influence(data, fit)[:, 1:] @ transform.T
+        fit, transform = (
+            selected_regression.first_step(data),
+            units.selection_transform[excluded],
+        )
+        rows = selected_regression.probit_influence(data, fit)[:, 1:] @ transform.T
         cov = self._covariance.of_influence(rows)
         self._check_exclusion(excluded, transform @ fit.point[1:], cov)
 
@@ -202,7 +279,7 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         null = "selection shifts the mean by a multiple of the inverse Mills ratio."
         with self._derived() as report:
             report.fact("Covariance Type", self._covariance.formula_type)
-            sums, influence = normal_form.departures(self.model._whitened[0])
+            sums, influence = departures(self.model._whitened[0])
             test = self._wald(sums, self._covariance.of_influence(influence))
             return test.as_test("Test of Heckman's Form", null, report)
 
@@ -246,7 +323,7 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         band = np.column_stack([values, curve.conf_int(alpha)])
         residuals = data.response - data.outcome @ curves.slopes
         labels = f"{100 * (1 - alpha):g}% band", self.model.endog_names
-        return normal_form.plot(index, residuals, weight, grid, band, labels, ax)
+        return plot(index, residuals, weight, grid, band, labels, ax)
 
     def remove_data(self) -> None:
         """Drop everything that has a value for each row.

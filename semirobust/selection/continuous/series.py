@@ -1,4 +1,4 @@
-"""Newey's (2009) second step, the link of selection, and the intercept.
+"""Newey's (2009) second step on splines, the link of selection, and the intercept.
 
 Every function takes whitened data whose ``selection`` starts with a column of ones
 and whose ``outcome`` has none. The *index* is the first step's, shifted and scaled so
@@ -8,13 +8,21 @@ that a probit on it has the slope 1.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import interpolate, special
 
 from semirobust.base.numerics import Bools, Floats
-from semirobust.selection.continuous import spline
-from semirobust.selection.index.links import FittedLink, Link, fit_link
+from semirobust.selection.index.links import FittedLink, SeriesLink, fit_link
 from semirobust.selection.normal.selected_regression import SelectedRegression
 from semirobust.selection.probit import probit, probit_terms
 
+# expit(1.7 t) is within 0.01 of Φ(t). It nears 0 and 1 more slowly, so that rows far
+# out in a heavy tail of the selection error stay apart.
+_LOGISTIC_SCALE = 1.7
+# Knots that are closer in probability are merged; there is nothing to fit between them.
+_LEAST_GAP = 1e-6
+# A curve turns flat this share of its range beyond the outer knots, so that the rows
+# at those knots still have a derivative.
+_MARGIN = 0.01
 # The sizes among which cross-validation chooses. It aims at the curve, and would take
 # fewer knots than unbiased slopes need if it could, so the least is four: three
 # shapes beside the Mills ratio.
@@ -34,6 +42,45 @@ _RIDGE, _UNPENALISED = 1.0, 100.0
 _PURITY = 6.0
 
 
+def _probability(index: Floats) -> Floats:
+    return special.expit(_LOGISTIC_SCALE * index)
+
+
+def place_knots(index: Floats, count: int) -> Floats:
+    """At most ``count`` even quantiles of a probit index, its extremes included."""
+    knots = np.quantile(index, np.linspace(0, 1, count))
+    apart = np.diff(_probability(knots)) > _LEAST_GAP
+    return knots[np.append(True, apart)] if apart.any() else knots[[0, -1]]
+
+
+def confine(knots: Floats, index: Floats) -> Floats:
+    """The index, held at the ends of the range in which a curve moves."""
+    margin = _MARGIN * (knots[-1] - knots[0])
+    return index.clip(knots[0] - margin, knots[-1] + margin)
+
+
+def _curve(knots: Floats, heights: Floats) -> interpolate.CubicSpline:
+    return interpolate.CubicSpline(_probability(knots), heights, bc_type="natural")
+
+
+def basis(knots: Floats, index: Floats) -> Floats:
+    """A natural cubic spline's basis at a probit index; it is flat beyond the knots.
+
+    A column is 1 at its own knot and 0 at the others, so the coefficients are the
+    curve's heights at the knots, and the columns add up to a constant.
+    """
+    inside = confine(knots, index)
+    return _curve(knots, np.eye(len(knots)))(_probability(inside))
+
+
+def slope(knots: Floats, heights: Floats, index: Floats) -> Floats:
+    """The derivative of ``basis(knots, index) @ heights`` in the index."""
+    probability = _probability(index)
+    chain = _LOGISTIC_SCALE * probability * (1 - probability)
+    inside = confine(knots, index) == index
+    return inside * chain * _curve(knots, heights)(probability, 1)
+
+
 def calibrate(data: SelectedRegression, direction: Floats) -> Floats:
     """The index's coefficients, from a probit on a unit vector's index."""
     index = data.selection[:, 1:] @ direction
@@ -48,18 +95,18 @@ def calibrate(data: SelectedRegression, direction: Floats) -> Floats:
 
 def control_basis(knots: Floats, index: Floats) -> Floats:
     """The spline's basis, then the inverse Mills ratio."""
-    mills = probit_terms(spline.confine(knots, index))[1]
-    return np.column_stack([spline.basis(knots, index), mills])
+    mills = probit_terms(confine(knots, index))[1]
+    return np.column_stack([basis(knots, index), mills])
 
 
 def control_slope(knots: Floats, control: Floats, index: Floats) -> Floats:
     """The derivative of ``control_basis(knots, index) @ control`` in the index."""
-    inside = spline.confine(knots, index)
+    inside = confine(knots, index)
     mills_slope = probit_terms(inside)[2] * (inside == index)
-    return spline.slope(knots, control[:-1], index) + control[-1] * mills_slope
+    return slope(knots, control[:-1], index) + control[-1] * mills_slope
 
 
-class Regression(NamedTuple):
+class SecondStep(NamedTuple):
     """Least squares on the selected rows: the slopes, then the control function."""
 
     regressors: Floats
@@ -74,7 +121,7 @@ class Regression(NamedTuple):
         return 1 - np.minimum(self.weight * spread, _MOST_LEVERAGE)
 
 
-def regress(data: SelectedRegression, index: Floats, knots: Floats) -> Regression:
+def regress(data: SelectedRegression, index: Floats, knots: Floats) -> SecondStep:
     """The second step; LinAlgError if the control function leaves a slope undefined."""
     weight, k = data.weight[data.selected], data.outcome.shape[1]
     x = np.hstack([data.outcome, control_basis(knots, index[data.selected])])
@@ -85,7 +132,7 @@ def regress(data: SelectedRegression, index: Floats, knots: Floats) -> Regressio
         raise np.linalg.LinAlgError("The regressors are collinear.")
     coefficients = bread @ (weighted @ data.response)
     residuals = data.response - x @ coefficients
-    return Regression(x, weight, bread, coefficients, residuals)
+    return SecondStep(x, weight, bread, coefficients, residuals)
 
 
 def choose_knots(data: SelectedRegression, index: Floats) -> Floats:
@@ -100,7 +147,7 @@ def choose_knots(data: SelectedRegression, index: Floats) -> Floats:
         return float(fit.weight @ (fit.residuals / fit.unexplained()) ** 2)
 
     most = max(len(seen) / _ROWS_PER_KNOT, KNOT_COUNTS[0])
-    choices = [spline.place_knots(seen, n) for n in KNOT_COUNTS if n <= most]
+    choices = [place_knots(seen, n) for n in KNOT_COUNTS if n <= most]
     return min(choices, key=left_out_squares)
 
 
@@ -124,7 +171,7 @@ def regression_influence(
 
 def link_knots(index: Floats) -> Floats:
     """Knots over all rows, as many as suit a curve with two derivatives."""
-    return spline.place_knots(index, 2 + round(len(index) ** 0.2))
+    return place_knots(index, 2 + round(len(index) ** 0.2))
 
 
 class SplineBasis(NamedTuple):
@@ -133,17 +180,19 @@ class SplineBasis(NamedTuple):
     knots: Floats
 
     def columns(self, indices: Floats) -> Floats:
-        basis = spline.basis(self.knots, indices[:, 0])
-        return np.column_stack([basis, _UNPENALISED * indices])
+        curved = basis(self.knots, indices[:, 0])
+        return np.column_stack([curved, _UNPENALISED * indices])
 
     def slopes(self, indices: Floats, coefficients: Floats) -> Floats:
-        curved = spline.slope(self.knots, coefficients[:-1], indices[:, 0])
+        curved = slope(self.knots, coefficients[:-1], indices[:, 0])
         return curved[:, None] + _UNPENALISED * coefficients[-1]
 
 
-def link_of(knots: Floats, coefficients: Floats) -> Link:
+def link_of(knots: Floats, coefficients: Floats) -> SeriesLink:
     """The link of selection that has these coefficients."""
-    return Link(SplineBasis(knots), coefficients, np.full(len(coefficients), _RIDGE))
+    return SeriesLink(
+        SplineBasis(knots), coefficients, np.full(len(coefficients), _RIDGE)
+    )
 
 
 def link_coefficients(data: SelectedRegression, index: Floats, knots: Floats) -> Floats:
@@ -153,7 +202,7 @@ def link_coefficients(data: SelectedRegression, index: Floats, knots: Floats) ->
 
 
 def link_influence(
-    data: SelectedRegression, index: Floats, link: Link, moves: Floats
+    data: SelectedRegression, index: Floats, link: SeriesLink, moves: Floats
 ) -> Floats:
     """Each row's part in the error of the link's coefficients."""
     indices, sign = index[:, None], 2.0 * data.selected - 1

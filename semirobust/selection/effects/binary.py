@@ -14,8 +14,8 @@ from semirobust.selection.effects.changes import PredictionTarget
 from semirobust.selection.effects.effect import Bounded, BoundedEffects, MarginalEffect
 from semirobust.selection.effects.functionals import Probability, Use, doubts, obstacle
 from semirobust.selection.effects.probabilities import ProbabilityResults
+from semirobust.shared.effects.points import Contrast, shown
 from semirobust.shared.effects.target import Estimated, names_and_values
-from semirobust.shared.points import Contrast, shown
 
 _EVENTS = {
     "selection": "P({s})",

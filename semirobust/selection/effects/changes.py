@@ -13,8 +13,8 @@ from semirobust.base.report import Report
 from semirobust.selection.effects.effect import MarginalEffect
 from semirobust.selection.effects.functionals import ROLES
 from semirobust.shared.effects.driver import EffectResults
+from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import Estimated, Target, names_and_values
-from semirobust.shared.points import Contrast, Variables
 
 _EXCLUSION_LEVEL = 0.05
 

@@ -1,20 +1,82 @@
 """The bounds on effects and the probability plot, for the three binary models."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from semirobust.base.data.sample import Sample
 from semirobust.base.inference import MarginalEffects
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
+from semirobust.base.plotting import figure_and_axes
 from semirobust.base.report import Report, public_call
-from semirobust.selection.effects import plots
 from semirobust.selection.effects.binary import ProbabilityTarget
+from semirobust.selection.effects.bounds import IndexLine
 from semirobust.selection.effects.effect import EffectBounds
 from semirobust.selection.effects.functionals import ROLES
 from semirobust.selection.effects.probabilities import ProbabilityResults
+from semirobust.selection.smoothing import CENTRAL_TAIL
+from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import names_and_values
-from semirobust.shared.points import Contrast
+
+_POINTS = 61
+
+
+class Path(NamedTuple):
+    """The horizontal axis: its name, positions on it, and a design row for each."""
+
+    name: str
+    positions: Floats
+    exog: Floats
+
+
+def _across(values: Floats) -> Floats:
+    low, high = np.quantile(values, [CENTRAL_TAIL, 1 - CENTRAL_TAIL])
+    return np.linspace(low, high, _POINTS)
+
+
+def path(sample: Sample, coefficients: Floats, variable: str | None) -> Path:
+    """Over the central 98% of a variable, or of the outcome's index."""
+    if variable is None:
+        exog = sample["exog"][~np.isnan(sample["exog"][:, 0])]
+        positions = _across(exog @ coefficients)
+        line = IndexLine.through(exog, coefficients)
+        return Path("Outcome index", positions, line.at(positions))
+    variables = Variables(sample)
+    variables.check({variable: 0}, "variable")
+    if variables.levels[variable] is not None:
+        raise ValueError(f"{variable!r} is categorical; use get_margeff() for it.")
+    positions = _across(variables.frame[variable].to_numpy(dtype=float))
+    return Path(
+        variable, positions, variables.matrix([{variable: v} for v in positions])
+    )
+
+
+def probability(
+    along: Path,
+    values: Floats,
+    band: Floats,
+    bounds: Floats | None,
+    *,
+    label: str,
+    outcome: str,
+    ax: Any,
+) -> Any:
+    """Draw a curve and its band where they are not NaN, over any bounds."""
+    figure, (axes,) = figure_and_axes(ax)
+    if bounds is not None:
+        style = {"facecolor": "0.92", "edgecolor": "0.5", "lw": 0.8, "zorder": 0}
+        axes.fill_between(along.positions, *bounds, label="Bounds", **style)
+    if not np.isnan(values).all():
+        (line,) = axes.plot(along.positions, values, label=label)
+        color = line.get_color()
+        axes.fill_between(along.positions, *band.T, color=color, alpha=0.2, lw=0)
+    axes.set_xlabel(along.name, parse_math=False)
+    axes.set_ylabel(f"Probability of {outcome}", parse_math=False)
+    axes.set_ylim(-0.02, 1.02)
+    axes.legend()
+    return figure
 
 
 class BinaryResults(ProbabilityResults):
@@ -113,7 +175,7 @@ class BinaryResults(ProbabilityResults):
             "bounds", bounds, (None, False, True) if self._selects else (None, False)
         )
         model, shaded = self.model, not self._extrapolates if bounds is None else bounds
-        along = plots.path(model._sample, model._coefficients(self.params)[0], variable)
+        along = path(model._sample, model._coefficients(self.params)[0], variable)
         contrasts = [Contrast("", point[None], np.ones(1)) for point in along.exog]
         target = self._target("outcome")
         with public_call() as report:
@@ -126,7 +188,7 @@ class BinaryResults(ProbabilityResults):
             raise ValueError(f"The data do not identify the probability: {reason}.")
         values = names_and_values(found)[1]
         curve = MarginalEffects([], values, cov, title="", report=Report(), df=self._df)
-        return plots.probability(
+        return probability(
             along,
             values,
             curve.conf_int(alpha).clip(0, 1),

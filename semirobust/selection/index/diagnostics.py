@@ -19,7 +19,7 @@ from semirobust.selection.index.normalization import (
     Normalization,
     strengths,
 )
-from semirobust.selection.index.search import Fit
+from semirobust.selection.index.search import IndexFit
 from semirobust.selection.index.two_stage import extrapolation_scores
 from semirobust.selection.smoothing import kernel_sums, share_of_ones
 from semirobust.shared.rivals import Optimum, likelihood_lead
@@ -39,7 +39,7 @@ class Review(NamedTuple):
     """A fit with its names, to be described and judged."""
 
     sample: Sample
-    fit: Fit
+    fit: IndexFit
     normalization: Normalization
     names: list[str]  # of the parameters, as the user sees them
 
@@ -80,7 +80,7 @@ def describe(review: Review, fitted: FittedIndices) -> Report:
     return report
 
 
-def flag_failure(report: Report, fit: Fit, maxiter: int | None) -> None:
+def flag_failure(report: Report, fit: IndexFit, maxiter: int | None) -> None:
     """Say why a fit did not converge."""
     variant = "orthogonal" if fit.stage.corrected.converged else "index"
     report.flag(

@@ -108,7 +108,7 @@ def make_series(indices: Floats, weight: Floats) -> Series:
     return Series(whiten, np.linspace(low - widen, high + widen, count, axis=1))
 
 
-class Link(NamedTuple):
+class SeriesLink(NamedTuple):
     """A fitted link."""
 
     series: Basis
@@ -156,7 +156,7 @@ def fit_link(
     *,
     start: Floats | None = None,
     ridge: float | None = None,
-) -> tuple[Link, Floats]:
+) -> tuple[SeriesLink, Floats]:
     """A link by Newton's method, and its columns at the indices.
 
     Without a fixed ``ridge``, the bumps' penalty is chosen anew at each step.
@@ -185,7 +185,7 @@ def fit_link(
                 break
             step /= 2
         point = trial
-    return Link(series, point, penalty / worth), columns
+    return SeriesLink(series, point, penalty / worth), columns
 
 
 def residuals_and_information(label: Bools, index: Floats) -> tuple[Floats, Floats]:
@@ -204,7 +204,7 @@ def through_indices(slopes: Floats, designs: list[Floats]) -> Floats:
 class FittedLink(NamedTuple):
     """A link, with the rows that it was fitted on."""
 
-    link: Link
+    link: SeriesLink
     rows: Ints  # among all the rows
     indices: Floats
     columns: Floats

@@ -25,14 +25,15 @@ from semirobust.selection.index.normalization import (
     refit,
     strengths,
 )
-from semirobust.selection.index.pilot import (
+from semirobust.selection.index.search import (
+    IndexFit,
     Pilot,
+    fit_indices,
     pilot_elongation,
     pilot_probits,
     starting_directions,
 )
-from semirobust.selection.index.search import Fit, fit_indices
-from semirobust.selection.index.two_stage import Equation, Prepared, Tuning
+from semirobust.selection.index.two_stage import IndexEquation, Prepared, Tuning
 
 # A second stage costs time in the square of the regressors.
 REGRESSOR_LIMIT = ColumnLimit(
@@ -144,10 +145,12 @@ class IndexModel(Model, fitted.IndexEstimator):
         return Normalization(tuple(len(d.names) for d in designs), tuple(columns))
 
     @property
-    def _arrays(self) -> list[Equation]:
+    def _arrays(self) -> list[IndexEquation]:
         sample = self._sample
         return [
-            Equation(sample[equations.RESPONSES[role]] == 1, sample[role], continuous)
+            IndexEquation(
+                sample[equations.RESPONSES[role]] == 1, sample[role], continuous
+            )
             for role, continuous in zip(sample.designs, self._continuous, strict=True)
         ]
 
@@ -179,7 +182,7 @@ class IndexModel(Model, fitted.IndexEstimator):
         return self._piloted[0]
 
     @functools.cached_property
-    def _default_fit(self) -> Fit:
+    def _default_fit(self) -> IndexFit:
         """The fit without start_params, whose second stage defines the objective."""
         return fit_indices(self._data, starting_directions(*self._piloted))
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.data.design import Design
+from semirobust.base.data.formula.design import Design
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted, suggestion
 from semirobust.selection.equations import CONTINUOUS_VALUES
 from semirobust.selection.index.orthogonal import final_solution
 from semirobust.selection.index.quasi_likelihood import QuasiLikelihood
 from semirobust.selection.index.two_stage import (
-    Equation,
+    Directions,
+    IndexEquation,
     Prepared,
-    Solution,
     Tuning,
     both_stages,
     prepare,
@@ -47,7 +47,7 @@ def choose_normalizer(
     return None if name == AUTOMATIC else able[0]
 
 
-def coefficient_errors(data: Prepared, solution: Solution) -> tuple[Floats, Floats]:
+def coefficient_errors(data: Prepared, solution: Directions) -> tuple[Floats, Floats]:
     """The coefficients of indices of unit variance, and their covariance."""
     slope = linalg.block_diag(*(scale.transform for scale in data.standardizers))
     if (data.weight == 1).all():
@@ -56,7 +56,7 @@ def coefficient_errors(data: Prepared, solution: Solution) -> tuple[Floats, Floa
     return slope @ solution.directions, influence.T @ influence
 
 
-def strengths(data: Prepared, solution: Solution) -> list[Floats]:
+def strengths(data: Prepared, solution: Directions) -> list[Floats]:
     """Each index's coefficients in their standard errors, or else standard units."""
     if solution.converged:
         coefficients, cov = coefficient_errors(data, solution)
@@ -136,7 +136,7 @@ class Normalization(NamedTuple):
 
 
 def refit(
-    equations: list[Equation],
+    equations: list[IndexEquation],
     weight: Floats,
     tuning: Tuning,
     normalization: Normalization,
@@ -145,7 +145,9 @@ def refit(
 ) -> Floats | None:
     """The whole estimator on one bootstrap draw, from the estimate alone."""
     rows = np.flatnonzero(counts)
-    drawn = [Equation(e.label[rows], e.exog[rows], e.continuous) for e in equations]
+    drawn = [
+        IndexEquation(e.label[rows], e.exog[rows], e.continuous) for e in equations
+    ]
     data = prepare(drawn, (counts * weight)[rows], tuning)
     for factor, design in zip(data.likelihood.factors, data.designs[::-1], strict=True):
         own = design[factor.rows]

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
-from semirobust.selection.index.links import Link, fit_factor
+from semirobust.selection.index.links import SeriesLink, fit_factor
 from semirobust.selection.index.quasi_likelihood import MAX_STEP
-from semirobust.selection.index.two_stage import Prepared, Solution, Stage
+from semirobust.selection.index.two_stage import Directions, IndexStage, Prepared
 
 # Two steps are enough in theory, and nearly always in practice. The last is the first
 # one after the start that is shorter than this many standard errors.
@@ -26,13 +26,13 @@ _PROJECTION_RIDGE = 1e-3
 
 
 class _Score(NamedTuple):
-    solution: Solution
+    solution: Directions
     step: Floats
-    links: list[Link]
+    links: list[SeriesLink]
 
 
 def _score(
-    data: Prepared, kept: Bools, directions: Floats, earlier: Sequence[Link] = ()
+    data: Prepared, kept: Bools, directions: Floats, earlier: Sequence[SeriesLink] = ()
 ) -> _Score:
     """Fit the links at some directions, and find the step from there."""
     tangent = data.likelihood.basis(directions)
@@ -49,12 +49,12 @@ def _score(
         scores[fitted.rows] += fitted.residual[:, None] * efficient
         links.append(fitted.link)
     if not is_positive_definite(information):
-        failed = Solution(directions, tangent, information, scores, False, np.inf)
+        failed = Directions(directions, tangent, information, scores, False, np.inf)
         return _Score(failed, np.zeros(count), links)
     gradient = data.weight @ scores
     step = np.asarray(np.linalg.solve(information, gradient), float)
     length = float(np.sqrt(data.worth * max(float(gradient @ step), 0)))
-    solution = Solution(directions, tangent, information, scores, True, length)
+    solution = Directions(directions, tangent, information, scores, True, length)
     return _Score(solution, step, links)
 
 
@@ -73,7 +73,7 @@ def _advance(data: Prepared, kept: Bools, here: _Score) -> _Score | None:
     return None
 
 
-def final_solution(data: Prepared, stage: Stage) -> Solution:
+def final_solution(data: Prepared, stage: IndexStage) -> Directions:
     """The estimate that ``correction`` asks for, from the paper's second stage."""
     if data.tuning.correction != "orthogonal" or not stage.corrected.converged:
         return stage.corrected

@@ -102,7 +102,7 @@ class KnownMaximumError(Exception):
     """A search is heading for a maximum that an earlier one found."""
 
 
-class Evaluation(NamedTuple):
+class QuasiValue(NamedTuple):
     """Minus the quasi-likelihood at unit vectors, and what each row puts into it."""
 
     directions: Floats  # the unit vectors, end to end
@@ -156,7 +156,7 @@ class QuasiLikelihood:
         """Whether some directions are at one of these maxima, or about to reach it."""
         return any(self.distance(directions, at) < _SAME_MAXIMUM for at in maxima)
 
-    def evaluate(self, centre: Floats, basis: Floats, offset: Floats) -> Evaluation:
+    def evaluate(self, centre: Floats, basis: Floats, offset: Floats) -> QuasiValue:
         """Evaluate at the directions of ``centre + basis @ offset``.
 
         With t one index's part of the offset, its direction is u = (c + B t) / √q,
@@ -193,7 +193,7 @@ class QuasiLikelihood:
             cross = np.outer(along, gradient[free])
             bend = np.eye(len(along)) / square - np.outer(along, along)
             hessian[free, free] -= cross + cross.T + stretch[axis] * bend
-        return Evaluation(
+        return QuasiValue(
             directions, tangent, value, gradient, hessian, probabilities, slopes
         )
 
@@ -217,7 +217,7 @@ class QuasiLikelihood:
         tolerance: float,
         maxiter: int = MAX_ITERATIONS,
         known: Sequence[Floats] = (),
-    ) -> tuple[Evaluation, bool]:
+    ) -> tuple[QuasiValue, bool]:
         """Newton's method, in a flat chart of the spheres that follows the search.
 
         Raises `KnownMaximumError` as soon as it comes close to one that is ``known``.
@@ -232,9 +232,9 @@ class QuasiLikelihood:
 
     def _descend(
         self, centre: Floats, tolerance: float, steps: int, known: Sequence[Floats]
-    ) -> tuple[Evaluation, bool]:
+    ) -> tuple[QuasiValue, bool]:
         basis = self.basis(centre)
-        latest: dict[bytes, Evaluation] = {}
+        latest: dict[bytes, QuasiValue] = {}
 
         def derivatives(offset: Floats) -> tuple[float, Floats, Floats]:
             latest.clear()
@@ -257,7 +257,7 @@ class QuasiLikelihood:
         reached = latest.get(end.point.tobytes())
         return reached or self.evaluate(centre, basis, end.point), end.converged
 
-    def row_terms(self, at: Evaluation, residuals: list[Floats]) -> Floats:
+    def row_terms(self, at: QuasiValue, residuals: list[Floats]) -> Floats:
         """Per row and per copy of it, Σ residual × gradient of the logit."""
         terms = np.zeros((len(self.kept), len(at.gradient)))
         parts = zip(self.factors, residuals, at.logit_slopes, strict=True)

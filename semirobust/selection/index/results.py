@@ -8,19 +8,58 @@ import numpy as np
 
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats, Ints
+from semirobust.base.plotting import figure_and_axes
 from semirobust.base.prediction import Matrices
 from semirobust.base.threads import limit_threads
 from semirobust.selection.effects.functionals import ROLES, Points, Probability, Use
 from semirobust.selection.effects.results import BinaryResults
-from semirobust.selection.index import curves, fitted, plots
+from semirobust.selection.index import fitted
 from semirobust.selection.index.high_probability import HighProbabilitySet
 from semirobust.selection.index.normal_test import normal_scores
-from semirobust.shared.points import Variables
+from semirobust.shared.effects.points import Variables
 from semirobust.shared.rivals import check_rivals
 
+_MOST_MARKERS = 4000
 # A probability that moves by less than this for each standard deviation of its index is
 # flat, and its effects have no sign to speak of.
 _FLAT = 0.005
+
+
+def high_probability_set(
+    found: HighProbabilitySet, indices: Floats, point: float, place: float, ax: Any
+) -> Any:
+    """Draw the set for an index value: ``point`` standardised, ``place`` not."""
+    figure, (left, right) = figure_and_axes(ax, 2)
+    near = found.near(point).support
+    assert near.threshold is not None
+    order = np.argsort(indices[:, 1])
+    order = order[np.linspace(0, len(order) - 1, _MOST_MARKERS).astype(int)]
+    shown = order[np.append(True, np.diff(order) != 0)]
+    outcome, selection = indices[shown].T
+    likely = found.selection_probability[shown]
+    inside = likely > near.threshold
+
+    known = found.has_neighbours[shown]
+    left.plot(selection[known], likely[known], color="0.4")
+    left.plot(selection[inside], likely[inside], ".", color="C0", ms=4)
+    label = f"Threshold {near.threshold:.3f}"
+    left.axhline(near.threshold, color="C3", ls="--", label=label)
+    left.set(xlabel="Selection index", ylabel="Probability of selection")
+    left.set_ylim(-0.02, 1.02)
+    left.legend()
+
+    chosen = found.selected[shown]
+    for rows, style, color, name in [
+        (~inside, ".", "0.8", "Outside the set"),
+        (inside & chosen, ".", "C0", "In the set, selected"),
+        (inside & ~chosen, "x", "C3", "In the set, not selected"),
+    ]:
+        right.plot(selection[rows], outcome[rows], style, color=color, ms=4, label=name)
+    label = f"Point ({near.n_effective:.0f} effective rows)"
+    right.axhline(place, color="black", lw=1, label=label)
+    right.set(xlabel="Selection index", ylabel="Outcome index")
+    right.legend(fontsize="small")
+    return figure
 
 
 class IndexResults(BinaryResults):
@@ -33,10 +72,10 @@ class IndexResults(BinaryResults):
         return self.model._fitted_indices(self.params)
 
     @functools.cached_property
-    def _curves(self) -> dict[str, curves.Curve]:
+    def _curves(self) -> dict[str, fitted.Curve]:
         return dict(self._estimate.extras.get("tables", {}))
 
-    def _curve(self, name: str) -> curves.Curve:
+    def _curve(self, name: str) -> fitted.Curve:
         if name not in self._curves:
             self._curves[name] = self._indices.curve(name)
         return self._curves[name]
@@ -166,7 +205,7 @@ class BinarySelectionResults(IndexResults):
     def _identified(self, exog: Floats) -> Floats:
         curve = self._curve("outcome")
         index = fitted.curve_indices(curve, {"exog": exog})[:, 0]
-        return curves.read_identified(curve, index)
+        return fitted.read_identified(curve, index)
 
     def plot_high_probability_set(
         self, at: Mapping[str, Any] | None = None, *, ax: Any = None
@@ -206,6 +245,4 @@ class BinarySelectionResults(IndexResults):
             outcome = self._indices.kernel_outcome()
             assert isinstance(outcome.smoother, HighProbabilitySet)
             point, place = outcome.index(row)[0], row[0] @ coefficients["exog"]
-            return plots.high_probability_set(
-                outcome.smoother, indices, point, place, ax
-            )
+            return high_probability_set(outcome.smoother, indices, point, place, ax)

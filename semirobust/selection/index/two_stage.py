@@ -8,9 +8,9 @@ import numpy as np
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.selection.index.quasi_likelihood import (
     MAX_ITERATIONS,
-    Evaluation,
     LikelihoodFactor,
     QuasiLikelihood,
+    QuasiValue,
 )
 from semirobust.selection.smoothing import CENTRAL_TAIL, tail_limits, within
 from semirobust.shared.whitening import Standardizer, standardize
@@ -49,7 +49,7 @@ class Tuning:
         }
 
 
-class Equation(NamedTuple):
+class IndexEquation(NamedTuple):
     """An index's regressors, with no constant, and the label it explains."""
 
     label: Bools
@@ -106,7 +106,7 @@ class Prepared(NamedTuple):
         return self._replace(likelihood=likelihood, tuning=tuning)
 
 
-class Solution(NamedTuple):
+class Directions(NamedTuple):
     """Estimated directions, with what their covariance is made of."""
 
     directions: Floats
@@ -128,16 +128,18 @@ class Solution(NamedTuple):
         return along @ np.linalg.solve(self.information, along.T)
 
 
-class Stage(NamedTuple):
+class IndexStage(NamedTuple):
     """One stage's maximum and its correction."""
 
     likelihood: QuasiLikelihood
-    maximum: Evaluation
+    maximum: QuasiValue
     probabilities: list[Floats]  # of D8, by factor
-    corrected: Solution
+    corrected: Directions
 
 
-def _screen(equation: Equation, weight: Floats, trim: float) -> tuple[Bools, Bools]:
+def _screen(
+    equation: IndexEquation, weight: Floats, trim: float
+) -> tuple[Bools, Bools]:
     """Rows inside the trimming limits; and rows not far outside the central 98%."""
     values = equation.exog.T[equation.continuous].T
     central = tail_limits(values, weight, CENTRAL_TAIL)
@@ -158,7 +160,7 @@ def _standardizer(exog: Floats, weight: Floats) -> Standardizer | None:
     return found if is_positive_definite(moments.T @ moments, 1e-15) else None
 
 
-def prepare(equations: list[Equation], weight: Floats, tuning: Tuning) -> Prepared:
+def prepare(equations: list[IndexEquation], weight: Floats, tuning: Tuning) -> Prepared:
     """Set up [outcome, selection] or one equation, with weights that sum to about N.
 
     A few wild values would inflate an index's standard deviation, and so every
@@ -196,7 +198,7 @@ def prepare(equations: list[Equation], weight: Floats, tuning: Tuning) -> Prepar
 
 
 def extrapolation_scores(
-    data: Prepared, likelihood: QuasiLikelihood, at: Evaluation, narrow: list[Floats]
+    data: Prepared, likelihood: QuasiLikelihood, at: QuasiValue, narrow: list[Floats]
 ) -> Floats:
     """What taking D8's probabilities on to a bandwidth of zero adds to the scores."""
     indices, biases = data.indices(at.directions), []
@@ -208,8 +210,8 @@ def extrapolation_scores(
 
 
 def _corrected(
-    data: Prepared, likelihood: QuasiLikelihood, maximum: Evaluation, converged: bool
-) -> Stage:
+    data: Prepared, likelihood: QuasiLikelihood, maximum: QuasiValue, converged: bool
+) -> IndexStage:
     """Take one Newton step on the gradient with D8's probabilities."""
     indices, factors = data.indices(maximum.directions), likelihood.factors
     narrow = [f.probability(indices, f.optimal_bandwidth) for f in factors]
@@ -222,8 +224,10 @@ def _corrected(
     if converged:
         step = np.linalg.solve(maximum.hessian, data.weight @ scores)
         corrected = likelihood.unit(corrected + maximum.tangent @ step)
-    solution = Solution(corrected, maximum.tangent, maximum.hessian, scores, converged)
-    return Stage(likelihood, maximum, narrow, solution)
+    solution = Directions(
+        corrected, maximum.tangent, maximum.hessian, scores, converged
+    )
+    return IndexStage(likelihood, maximum, narrow, solution)
 
 
 def _decorrelated(data: Prepared, directions: Floats) -> list[LikelihoodFactor]:
@@ -259,8 +263,8 @@ def first_likelihood(data: Prepared, start: Floats) -> QuasiLikelihood:
 
 
 def second_stage(
-    data: Prepared, first: QuasiLikelihood, maximum: Evaluation, converged: bool
-) -> Stage:
+    data: Prepared, first: QuasiLikelihood, maximum: QuasiValue, converged: bool
+) -> IndexStage:
     """The paper's estimator, from a maximum of the first stage's likelihood."""
     initial = _corrected(data, first, maximum, converged).corrected
     likelihood = second_likelihood(data, initial.directions)
@@ -270,7 +274,7 @@ def second_stage(
     return _corrected(data, likelihood, *found)
 
 
-def both_stages(data: Prepared, start: Floats) -> Stage:
+def both_stages(data: Prepared, start: Floats) -> IndexStage:
     """The paper's estimator, from a single start."""
     first = first_likelihood(data, start)
     found = first.minimize(start, FIRST_TOLERANCE, data.tuning.maxiter)

@@ -14,8 +14,8 @@ from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.selection import equations
-from semirobust.selection.continuous.outcomes import PREDICTIONS
-from semirobust.selection.normal import two_step
+from semirobust.selection.effects.outcomes import PREDICTIONS
+from semirobust.selection.normal import selected_regression
 from semirobust.selection.normal.likelihood import Whitened, whiten
 from semirobust.selection.normal.model import NormalSelection
 from semirobust.selection.normal.results import HeckmanResults
@@ -134,7 +134,7 @@ class Heckman(NormalSelection):
     def _probit(self) -> Minimum:
         """The selection equation alone, on whitened regressors."""
         data = self._whitened.likelihood
-        fit = two_step.first_step(data)
+        fit = selected_regression.first_step(data)
         self._reject_separation("exog_select", data.selected, fit)
         return fit
 
@@ -198,7 +198,7 @@ class Heckman(NormalSelection):
         if not estimate.converged:
             return 0.0
         try:
-            other = two_step.second_step(data.likelihood, self._probit)
+            other = selected_regression.second_step(data.likelihood, self._probit)
         except np.linalg.LinAlgError:
             return 0.0
         scale, own = data.transform[-2, -2], self._influence(estimate, Report())
@@ -206,9 +206,11 @@ class Heckman(NormalSelection):
         rows = own[:, -2:] @ [rho, sigma] - scale * other.influence()[:, -1]
         return float(abs(rho * sigma - scale * other.point[-1]) / np.linalg.norm(rows))
 
-    def _second_step(self) -> two_step.TwoStep:
+    def _second_step(self) -> selected_regression.TwoStep:
         try:
-            return two_step.second_step(self._whitened.likelihood, self._probit)
+            return selected_regression.second_step(
+                self._whitened.likelihood, self._probit
+            )
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The inverse Mills ratio is collinear with the outcome's regressors. "
@@ -217,7 +219,7 @@ class Heckman(NormalSelection):
 
     def _estimate_in_two_steps(self) -> Estimate:
         data, fit, report = self._whitened, self._second_step(), Report()
-        params = two_step.in_user_units(data, fit.point)
+        params = selected_regression.in_user_units(data, fit.point)
         transform, scale = data.transform[:-1, :-1], data.transform[-2, -2]
         sigma = float(scale * fit.sigma)
         rho = float(params[-1] / sigma)
@@ -247,7 +249,7 @@ class Heckman(NormalSelection):
     def _refit(self, estimate: Estimate) -> Refit | None:
         if self._in_two_steps:
             raw = SelectedRegression(*self._arrays)
-            return functools.partial(two_step.refit, self._whitened, raw)
+            return functools.partial(selected_regression.refit, self._whitened, raw)
         return super()._refit(estimate)
 
     def _predict(

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.threads import sum_over_blocks
-from semirobust.selection.separation import separating_columns
+from semirobust.selection.probit import separating_columns
 from semirobust.shared.newton import Minimum, minimize_newton
 from semirobust.shared.whitening import whiten_design
 

@@ -20,7 +20,7 @@ from semirobust.selection.normal.likelihood import (
     Whitened,
     refit,
 )
-from semirobust.selection.separation import separating_direction
+from semirobust.selection.probit import separating_direction
 from semirobust.shared.newton import Minimum
 from semirobust.shared.rivals import likelihood_lead
 

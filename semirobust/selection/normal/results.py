@@ -11,11 +11,11 @@ from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.selection.continuous.outcomes import (
+from semirobust.selection.effects.changes import SelectionResults
+from semirobust.selection.effects.outcomes import (
     ContinuousOutcomeResults,
     Linearized,
 )
-from semirobust.selection.effects.changes import SelectionResults
 from semirobust.selection.effects.results import BinaryResults
 from semirobust.selection.equations import excluded_columns
 from semirobust.selection.probit import probit_terms

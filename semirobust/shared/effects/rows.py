@@ -10,11 +10,11 @@ from semirobust.base.numerics import Floats, weighted_quantile
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.base.results import Results
+from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import Estimated, Sensitivity, Target
-from semirobust.shared.points import Contrast, Variables
 
 
-class Curves(NamedTuple):
+class Links(NamedTuple):
     """The links of an outcome that is ``outer(inner(index) + error)``."""
 
     outcome: Floats  # on the scale of its link
@@ -30,7 +30,7 @@ class RowTarget(Target):
     """
 
     def __init__(
-        self, results: Results, statistic: str = "mean", curves: Curves | None = None
+        self, results: Results, statistic: str = "mean", curves: Links | None = None
     ) -> None:
         self._results, self._statistic, self._curves = results, statistic, curves
         self._variables = Variables(results.model._sample)

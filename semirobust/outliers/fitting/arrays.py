@@ -1,0 +1,110 @@
+"""From a sample to the arrays of a regression, with errors that name the columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from semirobust.base.data.checks import check_rows
+from semirobust.base.data.sample import Sample
+from semirobust.base.numerics import Floats, Ints
+from semirobust.base.options import quoted
+from semirobust.outliers.fitting.extended import ExtendedRegression, Instruments
+from semirobust.outliers.fitting.problem import Problem
+from semirobust.outliers.fitting.regression import Regression
+from semirobust.shared.absorbed import check_within
+from semirobust.shared.instruments import Split, split_columns
+
+
+class Arrays(NamedTuple):
+    """A sample in the user's units and order."""
+
+    endog: Floats
+    exog: Floats
+    weights: Floats | None = None
+    instruments: Instruments | None = None
+    factors: tuple[Ints, ...] = ()  # the codes of the absorbed effects
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's regression."""
+        return self.weights is None and self.instruments is None and not self.factors
+
+    def problem(self) -> Problem:
+        """Raises LinAlgError if the regressors are collinear."""
+        if self.is_plain:
+            return Regression.build(self.endog, self.exog)
+        return ExtendedRegression.build(*self)
+
+    def drawn(self, counts: Ints) -> "Arrays":
+        """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
+        rows = np.repeat(np.arange(len(counts)), counts)
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        factors = []
+        for codes in self.factors:
+            of_level = np.zeros(codes.max() + 1, dtype=np.intp)
+            of_level[codes] = counts
+            drawn_whole = np.array_equal(of_level[codes], counts)
+            labels = codes[rows] + len(of_level) * copy * drawn_whole
+            factors.append(np.unique(labels, return_inverse=True)[1])
+        weights, instruments = self.weights, self.instruments
+        if weights is not None:
+            weights = weights[rows]
+        if instruments is not None:
+            instruments = instruments._replace(excluded=instruments.excluded[rows])
+        endog, exog = self.endog[rows], self.exog[rows]
+        return Arrays(endog, exog, weights, instruments, tuple(factors))
+
+
+def instrument_split(sample: Sample) -> Split | None:
+    """Which columns are endogenous, controls and excluded; None without instruments."""
+    if "instruments" not in sample.designs:
+        return None
+    return split_columns(sample["exog"], sample["instruments"])
+
+
+def read_arrays(sample: Sample, weights: Floats | None) -> Arrays:
+    """Raises ValueError if there are too few instruments."""
+    instruments = None
+    if split := instrument_split(sample):
+        excluded = sample["instruments"][:, split.excluded]
+        own, given = sample.designs["exog"], sample.designs["instruments"]
+        if given.constant is not None and own.constant is None:
+            controls = sample["exog"][:, split.controls]
+            ones = np.ones((sample.nobs, 1))
+            if np.linalg.matrix_rank(np.hstack([controls, ones])) > len(split.controls):
+                excluded = np.hstack([excluded, ones])
+        if excluded.shape[1] < len(split.endogenous):
+            raise ValueError(
+                f"{quoted(own.names[j] for j in split.endogenous)} need at least "
+                f"{len(split.endogenous)} excluded instruments; there are "
+                f"{excluded.shape[1]}. Add instruments, or treat fewer regressors as "
+                "endogenous."
+            )
+        instruments = Instruments(excluded, split.controls)
+    factors = tuple(factor.codes for factor in sample.absorbed)
+    return Arrays(sample["endog"], sample["exog"], weights, instruments, factors)
+
+
+def identified_problem(arrays: Arrays, sample: Sample) -> ExtendedRegression:
+    """Raises, naming the columns, unless the fit of all rows exists."""
+    problem, given = ExtendedRegression.build(*arrays), arrays.instruments
+    check_rows(
+        problem.nobs, problem.nobs - problem.free_rows + problem.columns.shape[1]
+    )
+    if problem.absorber:
+        within, width = (problem.within[0] * problem.spreads)[:, :-1], problem.width
+        names, factors = sample.designs["exog"].names, [f.name for f in sample.absorbed]
+        check_within(within[:, :width], arrays.exog, names, factors)
+        if given is not None and (split := instrument_split(sample)):
+            labels = [names[j] for j in given.controls]
+            labels += [sample.designs["instruments"].names[j] for j in split.excluded]
+            columns = np.hstack([arrays.exog[:, given.controls], given.excluded])
+            check_within(within[:, problem.instruments], columns, labels, factors)
+    try:
+        _ = problem.untrimmed
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The instruments do not identify the coefficients: some combination of the "
+            "endogenous regressors is unrelated to them. Use other instruments."
+        ) from None
+    return problem

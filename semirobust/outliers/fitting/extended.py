@@ -1,0 +1,401 @@
+"""A regression with sampling weights, instruments or absorbed effects."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
+from semirobust.outliers.fitting import effects, starts
+from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
+from semirobust.outliers.fitting.problem import (
+    Linearization,
+    Problem,
+    Recipe,
+    Search,
+    Stage,
+    rescale_lines,
+    restore_origin,
+)
+from semirobust.outliers.fitting.regression import Regression
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.instruments import (
+    CovarianceRule,
+    Projection,
+    first_stage,
+    two_stage,
+)
+
+# A combination of columns is lost if the effects leave less than this share of its
+# length in the kept rows. They are solved for to 1e-11.
+_LOST = 1e-8
+# Second moments resolve a share of the length down to about this.
+_RESOLVED = 1e-5
+# With several factors, the resistant start takes out all but the largest by least
+# squares. Each round does so without the outliers that the last one found.
+_START_ROUNDS = 3
+# A value is wild beyond this many times its column's typical distance from the median.
+_WILD = 20
+# The rows that a quick search sees, or with effects about so many, in whole levels.
+_SEARCHED_ROWS = 2000
+
+
+class Instruments(NamedTuple):
+    """The excluded instruments, and which regressors instrument themselves."""
+
+    excluded: Floats
+    controls: Ints
+
+
+@dataclass(frozen=True)
+class ExtendedStage(Stage):
+    """A stage, with what would be costly to compute again."""
+
+    columns: Floats  # the problem's, less the effects fitted on the kept rows
+    equations: Linearization
+    effects: list[Floats]  # by factor, on the outcome less the regressors' part
+
+
+def _extended(stage: Stage) -> ExtendedStage:
+    """A stage that an `ExtendedRegression` made."""
+    assert isinstance(stage, ExtendedStage)
+    return stage
+
+
+@dataclass(frozen=True)
+class ExtendedRegression(Problem):
+    """Weighted 2SLS, with the effects estimated again on every set of kept rows."""
+
+    follows_paper: ClassVar[bool] = False
+
+    columns: Floats  # rows × (regressors, excluded instruments, outcome)
+    spreads: Floats  # what each was divided by
+    instruments: Ints | None  # the numbers of all the columns that are instruments
+    weights: Floats | None
+    origin: float  # the constant that centring took from the effects, but for ...
+    centres: Floats  # ... these times the parameters
+
+    @classmethod
+    def build(
+        cls,
+        endog: Floats,
+        exog: Floats,
+        weights: Floats | None,
+        given: Instruments | None,
+        factors: tuple[Ints, ...],
+    ) -> "ExtendedRegression":
+        nobs, width = exog.shape
+        excluded = np.empty((nobs, 0)) if given is None else given.excluded
+        lines = np.empty((width + excluded.shape[1] + 1, nobs))
+        lines[:width], lines[width:-1], lines[-1] = exog.T, excluded.T, endog
+        varying = np.ptp(lines, axis=1) > 0
+        varying[-1] = True
+        constant = exog[0] * ~varying[:width]
+        centred = varying & (bool(factors) or constant.any())
+        centre, spread = rescale_lines(lines, centred)
+        own = np.append(np.arange(width), -1)
+        transform = np.diag(spread[-1] / spread[:width])
+        instruments = None
+        if given is not None:
+            instruments = np.append(given.controls, np.arange(width, len(lines) - 1))
+        return cls(
+            transform=transform,
+            offset=restore_origin(transform, centre[own], constant),
+            unit=float(spread[-1]),
+            magnitudes=(np.abs(centre) + spread)[own],
+            nobs=nobs,
+            columns=np.ascontiguousarray(lines.T),
+            spreads=spread,
+            instruments=instruments,
+            weights=weights,
+            absorber=Absorber(factors, weights) if factors else None,
+            origin=float(centre[-1]),
+            centres=centre[:width],
+        )
+
+    @cached_property
+    def within(self) -> tuple[Floats, list[Floats]]:
+        """The columns less their effects on all rows, and those effects."""
+        if self.absorber is None:
+            return self.columns, []
+        return self.absorber.decompose(self.columns)
+
+    @cached_property
+    def untrimmed(self) -> ExtendedStage:
+        """The fit of all rows."""
+        return self._fit(np.ones(self.nobs, dtype=bool), np.zeros(self.nobs), math.inf)
+
+    def comparable_resid(self, stage: Stage) -> Floats:
+        equations = self.linearize(stage)
+        return equations.resid * reciprocal(equations.spread)
+
+    def linearize(self, stage: Stage) -> Linearization:
+        return _extended(stage).equations
+
+    def rounding(self, coef: Floats) -> float:
+        return super().rounding(coef) + (_LOST if self.absorber else 0)
+
+    def refit(self, rows: Bools, cost: Floats, cutoff: float) -> ExtendedStage:
+        if math.isinf(cutoff) and rows.all():
+            return self.untrimmed
+        return self._fit(rows, cost, cutoff)
+
+    def _fit(self, rows: Bools, cost: Floats, cutoff: float) -> ExtendedStage:
+        for _ in range(self.columns.shape[1] + 1):
+            absorber = self.absorber
+            if self.absorber is None or rows.all():
+                columns, by_level = self.within
+            else:
+                rows, absorber = effects.absorb_kept(self.absorber, rows, cost)
+                columns, by_level = absorber.decompose(self.columns)
+            weights = np.where(rows, 1.0 if self.weights is None else self.weights, 0.0)
+            useful = self._identifying_rows(columns, weights)
+            if not useful.size:
+                break
+            rows = rows.copy()
+            rows[useful[np.argmin(cost[useful])]] = True
+
+        x = columns[:, : self.width]
+        coef, z = _solve(columns, self.width, self.instruments, weights)
+        resid = columns[:, -1] - x @ coef
+        row_weights = 1.0 if self.weights is None else self.weights
+        equations = Linearization(x, z, resid, row_weights)
+        freedom, exposure = weights.sum(), 1.0
+        if absorber:
+            spread, crossing = effects.shrinkage(absorber, rows, self.weights)
+            equations = equations._replace(spread=spread, crossing=crossing)
+            freedom = weights @ spread**2
+            removable = float((weights * crossing) @ (spread > 0))
+            exposure = removable / max(float(freedom), _LOST)
+        scale = 0.0
+        if np.abs(resid[rows]).max() > self.rounding(coef):
+            variance = weights @ resid**2 / freedom
+            scale = math.sqrt(variance / truncated_variance(cutoff) ** exposure)
+        fitted = [own[:, -1] - own[:, : self.width] @ coef for own in by_level]
+        return ExtendedStage(
+            coef,
+            rows,
+            scale,
+            columns,
+            equations,
+            fitted,
+            exposure=exposure,
+        )
+
+    def _identifying_rows(self, columns: Floats, weights: Floats) -> Ints:
+        """The removed rows that would identify something that the kept ones do not.
+
+        Raises LinAlgError if something is unidentified and no row would help.
+        """
+        root = np.sqrt(weights)[:, None]
+        lengths = np.sqrt(weights @ np.square(self.columns[:, :-1]))
+        lengths[lengths == 0] = 1
+        scaled = columns[:, :-1] * root
+        moments = scaled.T @ scaled / np.outer(lengths, lengths)
+        sets = [np.arange(self.width)]
+        for chosen in sets if self.instruments is None else [*sets, self.instruments]:
+            if np.linalg.eigvalsh(moments[np.ix_(chosen, chosen)])[0] > _RESOLVED**2:
+                continue
+            factor = triangular_factor(scaled[:, chosen]) / lengths[chosen]
+            _, values, directions = np.linalg.svd(factor)
+            if values[-1] > _LOST:
+                continue
+            reach = np.abs(columns[:, chosen] @ (directions[-1] / lengths[chosen]))
+            useful = np.flatnonzero((weights == 0) & (reach > 100 * _LOST))
+            if not useful.size:
+                raise np.linalg.LinAlgError("The regressors are collinear.")
+            return useful
+        return np.empty(0, dtype=np.intp)
+
+    def trimmed_start(
+        self, recipe: Recipe, search: Search, params: Floats | None
+    ) -> tuple[Stage, bool]:
+        """LTS gives no estimate here, so this is the fit of the rows it accepts."""
+        several = self.absorber is not None and len(self.absorber.codes) > 1
+        stage, settled = self._opening(self.untrimmed), True
+        for _ in range(_START_ROUNDS if several else 1):
+            tried = None if params is None else self.coef(params)
+            judged, settled = self._resistant_residuals(stage, recipe, search, tried)
+            sizes = np.abs(judged)
+            stage = self.refit(sizes <= recipe.cutoff, sizes, recipe.cutoff)
+        return stage, settled
+
+    def start_from(self, kept: Bools, recipe: Recipe) -> Stage:
+        cutoff = recipe.cutoff if recipe.retained < 1 else cutoff_of(kept.mean())
+        return self.refit(kept, np.zeros(len(kept)), cutoff)
+
+    def rough_residuals(
+        self, stage: Stage, search: Search, rng: np.random.Generator
+    ) -> Floats:
+        rows, opening = self._searched_rows(rng), self._opening(_extended(stage))
+        recipe = Recipe(0, math.inf, True)
+        return self._resistant_residuals(opening, recipe, search, opening.coef, rows)[0]
+
+    def _searched_rows(self, rng: np.random.Generator) -> Ints | None:
+        share = max(_SEARCHED_ROWS, 10 * self.width) / self.nobs
+        if share >= 1:
+            return None
+        chance = rng.random(self.nobs)
+        if self.absorber is None:
+            return np.flatnonzero(chance < share)
+        # Levels are drawn whole while they are small; of large ones, some twenty rows.
+        codes = self.absorber.codes[self.absorber.largest]
+        within = min(max(share, 20 * (codes.max() + 1) / self.nobs), 1.0)
+        drawn = rng.random(codes.max() + 1) < share / within
+        return np.flatnonzero(drawn[codes] & (chance < within))
+
+    def _opening(self, stage: ExtendedStage) -> ExtendedStage:
+        """``stage``, but without wild values if there are several factors.
+
+        Least squares would spread such a value over all the rows that share its levels.
+        """
+        if self.absorber is None or len(self.absorber.codes) == 1:
+            return stage
+        sizes = np.abs(self.columns).max(axis=1)
+        if sizes[stage.kept].max() < _WILD:
+            return stage
+        return self.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
+
+    def _resistant_residuals(
+        self,
+        stage: ExtendedStage,
+        recipe: Recipe,
+        search: Search,
+        tried: Floats | None,
+        rows: Ints | None = None,
+    ) -> tuple[Floats, bool]:
+        """Standardised residuals of LTS on the regressors and excluded instruments.
+
+        LTS is unweighted, also starts from the coefficients ``tried``, and is fitted to
+        ``rows`` if they are given. With absorbed effects it is fitted to differences
+        within the levels of the largest factor, whose effects are then medians. Those
+        of any other factors are the ones in ``stage``.
+        """
+        x, outcome, absorber = (
+            stage.columns[:, :-1],
+            stage.equations.resid,
+            self.absorber,
+        )
+        used = slice(None) if rows is None else rows
+        values, inflation = np.column_stack([x[used], outcome[used]]), 1.0
+        if absorber:
+            codes = [own[used] for own in absorber.codes]
+            keys = [*self.columns[used, :-1].T, *codes]
+            left, right = starts.pairs_within(codes[absorber.largest], keys)
+            values = (values[left] - values[right]) / math.sqrt(2)
+            within = self.nobs - absorber.sizes[absorber.largest]
+            inflation = math.sqrt(within / max(self.free_rows, 1))
+        chosen = np.arange(0)
+        if len(values):
+            chosen = starts.independent_columns(values[:, :-1])
+        if not 0 < len(chosen) < len(values):
+            return self.standardize(stage), True
+        # Its outcome is the stage's residual, so its coefficients are moves from there.
+        regression = Regression.build(values[:, -1], values[:, chosen])
+        if tried is not None:
+            moves = np.pad(tried - stage.coef, (0, x.shape[1] - self.width))
+            tried = regression.coef(moves[chosen])
+        h = starts.rows_retained(recipe.retained, len(values), len(chosen))
+        move, (coef, settled) = np.zeros(x.shape[1]), search(regression, h, tried)
+        move[chosen] = regression.params(coef)
+        searched = values[:, -1] - values[:, :-1] @ move
+        scale = starts.trimmed_scale(searched, len(chosen), h, recipe.small_sample)
+        resid, rounding = (
+            self._less_medians(outcome - x @ move),
+            self.rounding(stage.coef),
+        )
+        return starts.over_scale(resid, inflation * scale, rounding), settled
+
+    def _less_medians(self, resid: Floats) -> Floats:
+        if self.absorber is None:
+            return resid
+        codes = self.absorber.codes[self.absorber.largest]
+        return resid - effects.level_medians(codes, resid)[codes]
+
+    def resid_at(self, coef: Floats) -> tuple[Floats, Floats]:
+        whole = self.untrimmed
+        resid = whole.equations.resid + whole.equations.x @ (whole.coef - coef)
+        # Residuals from a level's median are often zero, and so cannot give a scale.
+        spread = np.broadcast_to(whole.equations.spread, len(resid))
+        return self._less_medians(resid), (resid * reciprocal(spread))[spread > 0]
+
+    def normal_root(self, stage: Stage, regular: Bools) -> tuple[Floats, bool]:
+        factor = triangular_factor(self.linearize(stage).z[regular])
+        return np.asarray(np.linalg.inv(factor), float), False
+
+    def spans_constant(self) -> bool:
+        x, outcome = self.columns[:, : self.width], self.columns[:, -1]
+        if self.absorber or (np.ptp(x, axis=0) == 0).any():
+            return True
+        return Regression.build(outcome, x).spans_constant()
+
+    def level_effects(self, stage: Stage) -> list[Floats]:
+        found = [self.unit * own for own in _extended(stage).effects]
+        if self.absorber:
+            constant = self.origin - self.centres @ self.params(stage.coef)
+            found[self.absorber.largest] += constant
+        return found
+
+    def left_alone(self, stage: Stage) -> Bools:
+        now, before = self.linearize(stage).spread, self.untrimmed.equations.spread
+        return np.broadcast_to(np.equal(now, 0) & np.greater(before, 0), self.nobs)
+
+    def first_stage(
+        self, stage: Stage, names: list[str], rule: CovarianceRule | None
+    ) -> pd.DataFrame:
+        assert self.instruments is not None
+        controls, last = (
+            self.instruments[self.instruments < self.width],
+            _extended(stage),
+        )
+        endogenous = np.setdiff1d(np.arange(self.width), controls)
+        if not endogenous.size:
+            return pd.DataFrame(columns=["partial R2", "F"])
+        weights = np.asarray(last.equations.weights * last.kept, dtype=float)
+        net = Projection(last.columns[:, controls], weights).residuals
+        return first_stage(
+            [names[j] for j in endogenous],
+            net(last.columns[:, endogenous]),
+            net(last.columns[:, self.width : -1]),
+            weights,
+            rule,
+            self.free_rows - int((~last.kept).sum()) - len(self.instruments),
+        )
+
+    def with_normal_outcomes(
+        self, reps: int, rng: np.random.Generator
+    ) -> Iterator["ExtendedRegression"]:
+        """Copies with standard normal outcomes.
+
+        With instruments these are least squares on the predicted regressors, whose
+        estimates have the same distribution as ours to first order.
+        """
+        x = (
+            self.columns[:, :-1]
+            if self.instruments is None
+            else self.untrimmed.equations.z
+        )
+        for _ in range(reps):
+            columns = np.column_stack([x, rng.standard_normal(self.nobs)])
+            yield replace(self, columns=columns, instruments=None)
+
+
+def _solve(
+    columns: Floats, width: int, instruments: Ints | None, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Weighted least squares or 2SLS, and the regressors as the instruments predict."""
+    x, outcome = columns[:, :width], columns[:, -1]
+    if instruments is None:
+        return Projection(x, weights).coefficients(outcome), x
+    fit = two_stage(outcome, x, columns[:, instruments], weights)
+    inverse_gram = fit.loadings.T @ (fit.loadings * weights[:, None])
+    return fit.params, fit.loadings @ np.linalg.inv(inverse_gram)
+
+
+def reciprocal(spread: Floats | float) -> Floats:
+    """1 / spread, and 0 for the rows that are fitted exactly."""
+    return np.asarray(1 / np.where(spread, spread, np.inf))

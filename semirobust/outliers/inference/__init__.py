@@ -1,0 +1,1 @@
+"""Standard errors and tests that allow for the search for outliers."""

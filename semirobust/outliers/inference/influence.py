@@ -1,0 +1,226 @@
+"""Influence values that assume neither normal nor identically distributed errors."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from semirobust.base.numerics import Floats
+from semirobust.outliers.fitting.expansions import cutoff_of, tau, truncated_variance
+from semirobust.outliers.fitting.extended import reciprocal
+from semirobust.outliers.fitting.problem import Linearization, Stage
+from semirobust.outliers.fitting.procedure import Fit
+from semirobust.outliers.inference.covariance import crowding, regular_rows
+from semirobust.shared.whitening import whitening
+
+# Steps that settled before so many are as good as a fixed point.
+_MANY_STEPS = 20
+# The most of its own error that the scale, or any estimate of an extended
+# regression, is taken to pass to the next step. An estimate near 1 is mostly noise,
+# and would make the errors endless. Normal errors at a gauge of 5% pass on 1/4.
+_MOST_SCALE_FEEDBACK = 0.95
+_MOST_FEEDBACK = 0.8
+
+
+def density_weights(distances: Floats, scale: float) -> Floats:
+    """Kernel weights whose mean estimates the density of ``distances`` at zero.
+
+    The curvature of LTS is a small difference between the share kept and a multiple
+    of the density, so the bias of a second-order kernel would swamp it. This is the
+    Gaussian kernel of order four, with the rate of bandwidth that suits that order.
+    """
+    bandwidth = 1.2 * scale * len(distances) ** (-1 / 9)
+    squares = np.minimum(np.abs(distances) / bandwidth, 30) ** 2
+    return (3 - squares) * np.exp(-squares / 2) / (bandwidth * math.sqrt(8 * math.pi))
+
+
+def kept_root(equations: Linearization, stage: Stage) -> Floats:
+    """T with T T' the inverse of Z'WZ over the kept rows."""
+    z, kept = equations.z, stage.kept
+    z = (
+        z.T.compress(kept, axis=1).T
+        if z.flags.f_contiguous
+        else z.compress(kept, axis=0)
+    )
+    if np.ndim(equations.weights):
+        z *= np.sqrt(np.asarray(equations.weights)[stage.kept])[:, None]
+    return whitening(z) / math.sqrt(len(z))
+
+
+class Influence:
+    """Each row's share of the error in the coefficients and the scale.
+
+    A stage solves estimating equations whose indicators depend on the stage before.
+    Linearising them gives (B.6) to (B.10) with sample moments in place of normal
+    ones, and with the terms that vanish only for symmetric, homoskedastic errors.
+
+    ``values`` has the problem's coefficients and then its scale. ``precise`` is false
+    if rows are few, or the estimate's curvature is within a few errors of zero.
+    ``error_scale`` is the scale of the regular rows, which sets the bandwidth.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        regular, self.error_scale = regular_rows(fit)
+        self._retained = np.count_nonzero(fit.last.kept) / np.count_nonzero(regular)
+        # In these coordinates the last stage's Z'WZ is the identity.
+        last = fit.problem.linearize(fit.last)
+        self._basis = kept_root(last, fit.last)
+        self._plain = fit.problem.follows_paper
+        self._x = last.x @ self._basis
+        self.precise = crowding(fit) < 1
+        self._judging, values = self._follow_stages()
+        self.values = self._in_problem(values)
+
+    @property
+    def judging(self) -> Floats:
+        """``values`` for the estimates that chose the rows of the last step."""
+        return self._in_problem(self._judging)
+
+    def of_params(self) -> Floats:
+        """The coefficients' values, in the user's units and order of rows."""
+        problem = self._fit.problem
+        return problem.unsort(self.values[:, :-1] @ problem.transform.T)
+
+    def _in_problem(self, values: Floats) -> Floats:
+        return np.column_stack([values[:, :-1] @ self._basis.T, values[:, -1]])
+
+    def _equations(self, stage: Stage) -> Linearization:
+        own = self._fit.problem.linearize(stage)
+        x = self._x if self._plain or stage is self._fit.last else own.x @ self._basis
+        return own._replace(x=x, z=x if own.z is own.x else own.z @ self._basis)
+
+    def _follow_stages(self) -> tuple[Floats, Floats]:
+        """The values before the last step, and after it."""
+        stages, steps = self._fit.stages, self._fit.procedure.theory_steps
+        if steps is None or (steps > _MANY_STEPS and len(stages) <= steps):
+            values = self._fixed_point(stages[-1])
+            return values, values
+        if not self._plain and self._fit.procedure.retained < 1:
+            # This start is itself a step from an LTS fit that has no influence values.
+            # Normal theory says what it adds to the variance of the fixed point.
+            stopped, settled = (
+                replace(self._fit.procedure, steps=count).variance_factors()[1]
+                for count in (steps, None)
+            )
+            values = self._fixed_point(stages[-1])
+            values *= math.sqrt(max(stopped / settled, 1))
+            return values, values
+        before = values = self._start(stages[0])
+        for step in range(steps):
+            if step + 1 < len(stages):
+                own, carried = self._step(stages[step], stages[step + 1])
+            before, values = values, own + values @ carried.T
+        return before, values
+
+    def _own(self, stage: Stage) -> tuple[Floats, Floats, float]:
+        """A stage's influence if its rows were fixed, inverse Jacobian and variance.
+
+        The equations are Σ w z e = 0 and Σ w (e² - variance · spread²) = 0.
+        """
+        equations = self._equations(stage)
+        resid, weights = equations.resid, equations.weights * stage.kept
+        shares = weights * np.square(equations.spread)
+        variance = weights @ resid**2 / shares.sum()
+        size = self._fit.problem.width + 1
+        inverse = np.zeros((size, size))
+        root = (
+            np.eye(size - 1) if stage is self._fit.last else kept_root(equations, stage)
+        )
+        inverse[:-1, :-1] = root @ root.T
+        inverse[-1, -1] = stage.scale / (2 * variance * shares.sum())
+        # With instruments the sum of squares is not at its minimum, and so moves.
+        tilt = -2 * (weights * resid) @ equations.x
+        inverse[-1, :-1] = inverse[-1, -1] * tilt @ inverse[:-1, :-1]
+        terms = np.empty((len(resid), size))
+        np.multiply(equations.z, (weights * resid)[:, None], out=terms[:, :-1])
+        terms[:, -1] = weights * resid**2 - variance * shares
+        return terms @ inverse.T, inverse, float(variance)
+
+    def _curvature(self, stage: Stage, edge: Floats) -> Floats:
+        """X'X over the kept rows less X' diag(edge) X, held above its own error."""
+        root = kept_root(self._equations(stage), stage)
+        x = self._x @ root
+        lost, directions = np.linalg.eigh(x.T @ (x * edge[:, None]))
+        error = math.sqrt(len(x)) * ((x @ directions) ** 2 * edge[:, None]).std(axis=0)
+        if stage is self._fit.last:
+            # An overestimate, which shrinks the errors, must not vouch for itself.
+            if_normal = truncated_variance(cutoff_of(self._retained))
+            enough = (1 - lost > 3 * error) & (if_normal > 4.5 * error)
+            self.precise &= bool(enough.all())
+        back = np.linalg.solve(root.T, directions)
+        return back * np.maximum(1 - lost, error) @ back.T
+
+    def _start(self, stage: Stage) -> Floats:
+        """Least squares, or LTS with its threshold at an estimated quantile."""
+        if stage.kept.all():
+            return self._own(stage)[0]
+        x, kept, resid = self._x, stage.kept, self._equations(stage).resid
+        threshold = np.abs(resid[kept]).max()
+        above = density_weights(resid - threshold, self.error_scale)
+        below = density_weights(resid + threshold, self.error_scale)
+        # The threshold moves so as to keep h rows, which matters if the two densities
+        # differ.
+        tilt = (above - below) @ x
+        mass = max(np.abs(above + below).sum(), np.finfo(float).tiny)
+        curvature = self._curvature(stage, threshold * (above + below))
+        curvature += threshold / mass * np.outer(tilt, tilt)
+        scores = x * (resid * kept)[:, None]
+        scores -= threshold / mass * np.outer(kept - kept.mean(), tilt)
+        coefs = scores @ np.linalg.inv(curvature)
+        squares = np.where(kept, resid**2 - threshold**2, 0.0)
+        slope = 2 * stage.scale * len(x) * tau(2, cutoff_of(kept.mean()))
+        return np.column_stack([coefs, (squares - squares.mean()) / slope])
+
+    def _step(self, before: Stage, stage: Stage) -> tuple[Floats, Floats]:
+        """A step's own influence, and its derivative in the estimates before.
+
+        The derivative adds up, over the rows near each end of the cut-off, the rate at
+        which a row crosses it times what the row then adds to the equations.
+        """
+        own, inverse, variance = self._own(stage)
+        carried, cutoff = np.zeros_like(inverse), self._fit.procedure.cutoff
+        if math.isinf(cutoff):
+            return own, carried
+        old, new = self._equations(before), self._equations(stage)
+        old_units, new_units = reciprocal(old.spread), reciprocal(new.spread)
+        judged, resid = old.resid * old_units, new.resid * new_units
+        weights = new.weights * new.crossing * (old_units > 0)
+        # A change of coefficients moves rows in at one end and out at the other; a
+        # change of scale moves them in at both. Line 0 is of e, and line 1 of e².
+        by_shift, by_scale = np.zeros((2, 2, len(resid)))
+        for side in (-1, 1):
+            distance = judged - side * cutoff * before.scale
+            at_edge = resid - distance
+            added = np.array([at_edge * new_units, at_edge**2 - variance])
+            added *= weights * density_weights(distance, self.error_scale)
+            by_shift += side * added
+            by_scale += added
+        by_shift *= old_units
+        carried[:-1, :-1] = (new.z * by_shift[0][:, None]).T @ old.x
+        carried[-1, :-1] = by_shift[1] @ old.x
+        carried[:-1, -1] = cutoff * by_scale[0] @ new.z
+        carried[-1, -1] = cutoff * by_scale[1].sum()
+        return own, inverse @ carried
+
+    def _fixed_point(self, stage: Stage) -> Floats:
+        own, carried = self._step(stage, stage)
+        threshold = self._fit.procedure.cutoff * stage.scale
+        if math.isinf(threshold):
+            return own
+        slope = np.eye(len(carried)) - carried
+        if not self._plain:
+            feedback, directions = np.linalg.eig(carried)
+            if (excess := np.maximum(feedback.real - _MOST_FEEDBACK, 0)).any():
+                self.precise = False
+                slope += (directions * excess @ np.linalg.pinv(directions)).real
+            return own @ np.linalg.inv(slope).T
+        resid = self._equations(stage).resid
+        density = density_weights(resid - threshold, self.error_scale)
+        density += density_weights(resid + threshold, self.error_scale)
+        slope[:-1, :-1] = self._curvature(stage, threshold * density)
+        shortfall = 1 - _MOST_SCALE_FEEDBACK - 1 / np.linalg.inv(slope)[-1, -1]
+        if shortfall > 0:
+            self.precise = False
+            slope[-1, -1] += shortfall
+        return own @ np.linalg.inv(slope).T
