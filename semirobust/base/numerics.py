@@ -44,6 +44,11 @@ def is_positive_definite(matrix: Floats, tolerance: float = 1e-10) -> bool:
     return bool((np.linalg.eigvalsh(matrix / np.outer(scale, scale)) > tolerance).all())
 
 
+def reciprocal(values: Floats | float, floor: Floats | float = 0.0) -> Floats:
+    """1 / values, and 0 where they do not exceed the floor."""
+    return np.asarray(1 / np.where(np.greater(values, floor), values, np.inf))
+
+
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """Add up the rows of ``values`` that share a code in ``range(count)``."""
     return np.column_stack([np.bincount(codes, column, count) for column in values.T])

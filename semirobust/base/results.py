@@ -35,6 +35,7 @@ from semirobust.base.summary import (
     facts_table,
     number,
 )
+from semirobust.base.threads import limit_threads
 
 
 class Results(HypothesisTests):
@@ -474,11 +475,16 @@ class Results(HypothesisTests):
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         """Raise or warn if these predictions have errors beyond those in ``params``."""
 
+    def _lasting(self) -> dict[str, Any]:
+        """What predictions need of the data, to be kept in ``extras`` without them."""
+        return {}
+
     def remove_data(self) -> None:
         """Drop everything that has a value for each row.
 
         The summary, tests on the parameters and predictions for new data still work.
-        The model object that was fitted keeps its data.
+        Marginal effects, plots and other tests need the data. The model object that was
+        fitted keeps its own.
 
         Examples
         --------
@@ -493,7 +499,10 @@ class Results(HypothesisTests):
         if cov.draws is not None:
             plan = dataclasses.replace(cov.draws.plan, clusters=None)
             cov.draws = dataclasses.replace(cov.draws, plan=plan)
-        estimate = dataclasses.replace(self._estimate, rows={})
+        with limit_threads(None):
+            lasting = self._lasting() if self.model._sample.stored else {}
+        extras = self._estimate.extras | lasting
+        estimate = dataclasses.replace(self._estimate, extras=extras, rows={})
         fresh = type(self)(self.model._without_data(), estimate, cov, self.use_t)
         self.__dict__ = fresh.__dict__
 

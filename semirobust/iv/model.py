@@ -45,6 +45,8 @@ def require_intercept(sample: Sample, model: str) -> None:
 class InstrumentModel(Model, InstrumentEstimator):
     """A regression whose instruments enter through the distances between rows."""
 
+    _cov_types = ("sandwich", "nonrobust", "cluster", "bootstrap")
+
     def __init__(self, sample: Sample, **options: Any) -> None:
         transforms = ("standardize", "none", "atan")
         check_choice(
@@ -54,10 +56,6 @@ class InstrumentModel(Model, InstrumentEstimator):
         # The U-centred distance covariance takes four rows beyond those fitted exactly.
         check_rows(sample.nobs, len(self.exog_names) + self._absorbed_rank + 4)
         _ = self._outcome
-
-    @property
-    def _cov_types(self) -> tuple[str, ...]:
-        return ("sandwich", "nonrobust", "cluster", "bootstrap")
 
     def _check_ties(self, report: Report, stuck: bool = False) -> None:
         """For a model of continuous errors; ``stuck`` says that residuals are tied."""

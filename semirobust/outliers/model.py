@@ -64,11 +64,8 @@ class OutlierModel(Model, TrimmingEstimator):
     """A linear model fitted by a `Procedure`."""
 
     _results_class = OutlierResults
+    _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
     _cov_options = ("calibrate",)
-
-    @property
-    def _cov_types(self) -> tuple[str, ...]:
-        return ("nonrobust", "sandwich", "cluster", "bootstrap")
 
     @property
     def _procedure(self) -> Procedure:

@@ -179,6 +179,17 @@ def excluded_columns(sample: Sample) -> Bools:
     return outside_span(*(sample[role].compress(seen, axis=0) for role in PREFIXES))
 
 
+def require_exclusion(sample: Sample, excluded: Bools) -> None:
+    """Raise unless some regressor of selection is ``excluded`` from the outcome."""
+    if not excluded.any():
+        raise ValueError(
+            "There is no exclusion restriction: every regressor of the selection "
+            f"equation ({quoted(sample.designs['exog_select'].names)}) is also in the "
+            "outcome equation, or is constant among the selected rows. Add a "
+            "continuous one that only affects selection."
+        )
+
+
 def describe_shares(sample: Sample, report: Report) -> None:
     """Put the shares selected and successful at the head of the summary."""
     if "exog_select" in sample.designs:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 
 # Up to this many levels outside the largest factor, an eigendecomposition of the
 # reduced system takes a few milliseconds, and gives its exact rank.
@@ -39,11 +39,6 @@ def _with_entries(matrix: sparse.csc_array, entries: Floats) -> sparse.csc_array
     changed = copy.copy(matrix)
     changed.data = np.ascontiguousarray(entries, dtype=float)
     return changed
-
-
-def _reciprocal(values: Floats, floor: Floats | float = 0.0) -> Floats:
-    """1 / values, and 0 where they do not exceed the floor."""
-    return np.divide(1, values, out=np.zeros_like(values), where=values > floor)
 
 
 def _column_products(left: Floats, right: Floats) -> Floats:
@@ -86,7 +81,7 @@ class Absorber:
         """Work out everything that depends on the weights."""
         self.weights = weights
         self._totals = [np.bincount(own, weights).astype(float) for own in self.codes]
-        self._inverse_totals = _reciprocal(self._totals[self.largest])[:, None]
+        self._inverse_totals = reciprocal(self._totals[self.largest])[:, None]
         if weights is not None:
             self._first_sums = _with_entries(self._first_sums, weights)
         if not self._others:
@@ -178,7 +173,7 @@ class Absorber:
         shared = self._crossed.T @ (self._crossed * self._inverse_totals)
         shared = shared if isinstance(shared, np.ndarray) else shared.toarray()
         system = self._table(self._others) - shared
-        scaling = np.sqrt(_reciprocal(self._rest_totals))
+        scaling = np.sqrt(reciprocal(self._rest_totals))
         roots, vectors = np.linalg.eigh(system * np.outer(scaling, scaling))
         real = roots > _ZERO
         return np.asarray(scaling[:, None] * vectors[:, real] / np.sqrt(roots[real]))
@@ -192,7 +187,7 @@ class Absorber:
         crossed, inverse_totals = self._crossed, self._inverse_totals
         products = (self._rest_sums @ self._rest).tocsr()
         diagonal = self._rest_totals - (crossed * crossed).T @ inverse_totals[:, 0]
-        scaling = _reciprocal(diagonal, _ZERO * self._rest_totals)[:, None]
+        scaling = reciprocal(diagonal, _ZERO * self._rest_totals)[:, None]
         solution, residual = np.zeros_like(sums), sums.copy()
         direction = scaling * residual
         error = _column_products(residual, direction)
@@ -202,12 +197,12 @@ class Absorber:
                 return solution
             overlap = inverse_totals * (crossed @ direction)
             image = products @ direction - crossed.T @ overlap
-            step = active * error * _reciprocal(_column_products(direction, image))
+            step = active * error * reciprocal(_column_products(direction, image))
             solution += step * direction
             residual -= step * image
             scaled = scaling * residual
             previous, error = error, _column_products(residual, scaled)
-            direction = scaled + error * _reciprocal(previous) * direction
+            direction = scaled + error * reciprocal(previous) * direction
         raise np.linalg.LinAlgError(
             "The absorbed effects could not be solved for. Absorb fewer factors, or "
             "use weights that differ less in size."

@@ -1,8 +1,8 @@
 """A quick resistant fit, and whether it finds outliers that the estimate kept.
 
-The centre and shape are those of the minimum covariance determinant: of the half of
-the rows whose covariance has the least determinant, found by concentration steps,
-and then of all the rows near that half.
+Leverage is shown by distances of the regressors that a far group cannot hide. Their
+centre and shape are those of the minimum covariance determinant: of the tightest half
+of the rows, found by concentration steps, and then of all the rows near that half.
 """
 
 import math
@@ -12,18 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 from semirobust.base.options import generator
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
-from semirobust.outliers.fitting.extended import reciprocal
 from semirobust.outliers.fitting.problem import Problem, Stage, rescale_lines
 from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.outliers.fitting.regression import Regression
 from semirobust.outliers.fitting.search import find_dummies, quick_search
 from semirobust.outliers.inference.influence import kept_root
 
-LEVEL = 0.975  # the share of normal rows that are not called far
+_NEAR_SHARE = 0.975  # the share of normal rows that are not called far
 _SEARCHED_ROWS = 1500
 _STARTS = 100
 _FINALISTS = 5  # the starts that go on after two steps
@@ -55,8 +54,8 @@ def continuous_columns(x: Floats) -> Ints:
 
 
 def distance_cutoff(width: int) -> float:
-    """The distance that the share `LEVEL` of normal rows stay within."""
-    return math.sqrt(special.chdtri(width, 1 - LEVEL))
+    """The distance that the share `_NEAR_SHARE` of normal rows stay within."""
+    return math.sqrt(special.chdtri(width, 1 - _NEAR_SHARE))
 
 
 def _squared_distances(x: Floats, members: Floats) -> tuple[Floats, float]:
@@ -102,7 +101,7 @@ def robust_distances(x: Floats, rng: np.random.Generator) -> Floats:
     bound = distance_cutoff(width) ** 2
     squares = _squared_distances(x, x[squares <= bound])[0]
     # The rows within the bound have this share of the normal variance.
-    return np.sqrt(squares * special.chdtr(width + 2, bound) / LEVEL)
+    return np.sqrt(squares * special.chdtr(width + 2, bound) / _NEAR_SHARE)
 
 
 class ResistantFit(NamedTuple):

@@ -11,13 +11,12 @@ import numpy as np
 from scipy import special
 
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Bools, Floats, Ints, sum_by
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal, sum_by
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.outliers.checks.masking import MATERIAL, find_masking, has_enough_rows
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import cutoff_of
-from semirobust.outliers.fitting.extended import reciprocal
 from semirobust.outliers.fitting.procedure import Fit
 from semirobust.outliers.fitting.search import find_dummies
 from semirobust.outliers.inference.influence import Influence, kept_root

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semirobust.base.numerics import Bools, Floats, Ints, triangular_factor
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal, triangular_factor
 from semirobust.outliers.fitting import effects, starts
 from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
 from semirobust.outliers.fitting.problem import (
@@ -394,8 +394,3 @@ def _solve(
     fit = two_stage(outcome, x, columns[:, instruments], weights)
     inverse_gram = fit.loadings.T @ (fit.loadings * weights[:, None])
     return fit.params, fit.loadings @ np.linalg.inv(inverse_gram)
-
-
-def reciprocal(spread: Floats | float) -> Floats:
-    """1 / spread, and 0 for the rows that are fitted exactly."""
-    return np.asarray(1 / np.where(spread, spread, np.inf))

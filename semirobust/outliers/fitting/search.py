@@ -1,11 +1,11 @@
 """The search for the least trimmed squares fit.
 
-Concentration steps cannot free a level whose coefficient was fitted to an outlier:
-that row stays and the level's other rows stay out. With many levels nearly every
-elemental start has such a level.
-
 FAST-LTS (Rousseeuw and Van Driessen, 2006) finds the right basin on nested
 subsamples. Its floor is rough, so local moves then look for lower points in it.
+
+Concentration steps cannot free a level whose coefficient was fitted to an outlier:
+that row stays and the level's other rows stay out. With many levels nearly every
+elemental start has such a level. So one kind of move shifts levels.
 """
 
 import math

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Floats, reciprocal
 from semirobust.outliers.fitting.expansions import cutoff_of, tau, truncated_variance
-from semirobust.outliers.fitting.extended import reciprocal
 from semirobust.outliers.fitting.problem import Linearization, Stage
 from semirobust.outliers.fitting.procedure import Fit
 from semirobust.outliers.inference.covariance import crowding, regular_rows

@@ -1,6 +1,4 @@
-"""Tests that allow for the search for outliers: of normality, of their share, and of
-whether removing them moves the coefficients.
-"""
+"""Tests after outlier removal: of normality, the share removed, and robustness."""
 
 import math
 from dataclasses import dataclass

@@ -192,13 +192,7 @@ class ContinuousSelection(Model, SeriesEstimator):
         if isinstance(knots, int):
             needed = 2 * (knots + sample["exog"].shape[1])
             check_rows(int(sample["selection"].sum()), needed, "selected rows")
-        if not equations.excluded_columns(sample).any():
-            raise ValueError(
-                "There is no exclusion restriction: every regressor of the selection "
-                f"equation ({quoted(sample.designs['exog_select'].names)}) is also in "
-                "the outcome equation, or is constant among the selected rows. Add one "
-                "that only affects selection."
-            )
+        equations.require_exclusion(sample, equations.excluded_columns(sample))
         tuning = {
             "bandwidth_scale": bandwidth_scale,
             "correction": correction,

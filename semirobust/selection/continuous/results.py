@@ -1,6 +1,5 @@
 """The results of ContinuousSelection, with its test and plot against Heckman's form."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
@@ -70,7 +69,7 @@ def departures(data: SelectedRegression) -> tuple[Floats, Floats]:
     return terms.sum(axis=0), influence
 
 
-def plot(
+def _draw_control_function(
     index: Floats,
     residuals: Floats,
     weight: Floats,
@@ -323,14 +322,7 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         band = np.column_stack([values, curve.conf_int(alpha)])
         residuals = data.response - data.outcome @ curves.slopes
         labels = f"{100 * (1 - alpha):g}% band", self.model.endog_names
-        return plot(index, residuals, weight, grid, band, labels, ax)
+        return _draw_control_function(index, residuals, weight, grid, band, labels, ax)
 
-    def remove_data(self) -> None:
-        """Drop everything that has a value for each row.
-
-        The summary, tests on the parameters and predictions for new data still work.
-        Marginal effects, ``test_normal_model`` and the plot need the data.
-        """
-        extras = self._estimate.extras | {"joint_covariance": self._joint_covariance}
-        self._estimate = dataclasses.replace(self._estimate, extras=extras)
-        super().remove_data()
+    def _lasting(self) -> dict[str, Any]:
+        return {"joint_covariance": self._joint_covariance}

@@ -1,8 +1,8 @@
 """Newey's (2009) second step on splines, the link of selection, and the intercept.
 
-Every function takes whitened data whose ``selection`` starts with a column of ones
-and whose ``outcome`` has none. The *index* is the first step's, shifted and scaled so
-that a probit on it has the slope 1.
+The data are whitened: ``selection`` starts with a column of ones, and ``outcome`` has
+none. The *index* is the first step's, shifted and scaled so that a probit on it has the
+slope 1.
 """
 
 from typing import NamedTuple

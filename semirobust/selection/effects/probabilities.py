@@ -1,6 +1,5 @@
 """The probabilities that a binary fit estimates, and their bounds."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar
 
@@ -10,7 +9,6 @@ from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.base.threads import limit_threads
 from semirobust.selection.effects.bounds import Anchored, read_bounds
 from semirobust.selection.effects.functionals import (
     ROLES,
@@ -130,17 +128,4 @@ class ProbabilityResults(FitMeasures):
         return (-np.inf, np.inf) if is_index else (0.0, 1.0)
 
     def _lasting(self) -> dict[str, Any]:
-        """What predictions need of the data, to be kept in ``extras`` without them."""
         return {"bounds": self._bounds_curve} if self._selects else {}
-
-    def remove_data(self) -> None:
-        """Drop everything that has a value for each row.
-
-        The summary, tests on the parameters and predictions for new data still work.
-        Marginal effects and plots need the data.
-        """
-        if self.model._sample.stored is not None:
-            with limit_threads(None):
-                extras = self._estimate.extras | self._lasting()
-            self._estimate = dataclasses.replace(self._estimate, extras=extras)
-        super().remove_data()

@@ -36,7 +36,7 @@ def _across(values: Floats) -> Floats:
     return np.linspace(low, high, _POINTS)
 
 
-def path(sample: Sample, coefficients: Floats, variable: str | None) -> Path:
+def _path(sample: Sample, coefficients: Floats, variable: str | None) -> Path:
     """Over the central 98% of a variable, or of the outcome's index."""
     if variable is None:
         exog = sample["exog"][~np.isnan(sample["exog"][:, 0])]
@@ -53,7 +53,7 @@ def path(sample: Sample, coefficients: Floats, variable: str | None) -> Path:
     )
 
 
-def probability(
+def _draw_probability(
     along: Path,
     values: Floats,
     band: Floats,
@@ -175,7 +175,7 @@ class BinaryResults(ProbabilityResults):
             "bounds", bounds, (None, False, True) if self._selects else (None, False)
         )
         model, shaded = self.model, not self._extrapolates if bounds is None else bounds
-        along = path(model._sample, model._coefficients(self.params)[0], variable)
+        along = _path(model._sample, model._coefficients(self.params)[0], variable)
         contrasts = [Contrast("", point[None], np.ones(1)) for point in along.exog]
         target = self._target("outcome")
         with public_call() as report:
@@ -188,7 +188,7 @@ class BinaryResults(ProbabilityResults):
             raise ValueError(f"The data do not identify the probability: {reason}.")
         values = names_and_values(found)[1]
         curve = MarginalEffects([], values, cov, title="", report=Report(), df=self._df)
-        return probability(
+        return _draw_probability(
             along,
             values,
             curve.conf_int(alpha).clip(0, 1),

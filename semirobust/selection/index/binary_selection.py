@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from semirobust.base.data.reading import read_sample
-from semirobust.base.options import quoted
 from semirobust.selection.equations import roles
 from semirobust.selection.index.model import REGRESSOR_LIMIT, IndexModel, check_tuning
 from semirobust.selection.index.normalization import AUTOMATIC
@@ -153,14 +152,3 @@ class BinarySelection(IndexModel):
         parts = roles(*sources, intercept=False, limit=REGRESSOR_LIMIT)
         sample = read_sample(parts, missing=missing, weights=weights)
         super().__init__(sample, list(normalize), **tuning)
-
-    def _check_exclusion(self) -> None:
-        excluded = self._excluded
-        if excluded is not None and not excluded.any():
-            names = self._sample.designs["exog_select"].names
-            raise ValueError(
-                "There is no exclusion restriction: every regressor of the selection "
-                f"equation ({quoted(names)}) is also in "
-                "the outcome equation. Add a continuous one that only affects "
-                "selection."
-            )

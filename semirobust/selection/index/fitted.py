@@ -1,8 +1,8 @@
 """The probabilities that some parameters imply, once the links are estimated.
 
-Predictions read these curves, which are all that must outlive the data. Each has its
-``"nodes"`` on every axis; one from a kernel has ``"values"`` there, and one from a
-series has its ``"link"``.
+Predictions read *curves* of plain values, which are all that must outlive the data.
+Each has its ``"nodes"`` on every axis of the standardised indices; one from a kernel
+has ``"values"`` there, and one from a series has its ``"link"``.
 """
 
 import functools

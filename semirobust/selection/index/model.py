@@ -77,6 +77,7 @@ def check_tuning(**options: Any) -> dict[str, Any]:
 class IndexModel(Model, fitted.IndexEstimator):
     """A binary outcome whose probability is an unknown function of linear indices."""
 
+    _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
     _likelihood_label = "Quasi-Log-Likelihood"
     _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0, "starts": 1}
     # What the names of its parameters start with in a model that it is a step of.
@@ -103,13 +104,11 @@ class IndexModel(Model, fitted.IndexEstimator):
             )
         with limit_threads(None):
             resolved = self._resolved_tuning()
-            self._check_exclusion()
+            if self._excluded is not None:
+                equations.require_exclusion(sample, self._excluded)
             names = [name or self._best_normalizer(j) for j, name in enumerate(names)]
         super().__init__(sample, normalize=names, **tuning | resolved)
         self.df_model = count - len(names)
-
-    def _check_exclusion(self) -> None:
-        """Raise if the model needs an exclusion restriction and has none."""
 
     def _resolved_tuning(self) -> dict[str, Any]:
         """The values that the pilot probits gave the options left to them."""
@@ -189,10 +188,6 @@ class IndexModel(Model, fitted.IndexEstimator):
     def _parameters(self) -> list[tuple[str, str]]:
         names, free = equations.parameter_names(self._sample), self._normalization.free
         return [name for name, kept in zip(names, free, strict=True) if kept]
-
-    @property
-    def _cov_types(self) -> tuple[str, ...]:
-        return ("nonrobust", "sandwich", "cluster", "bootstrap")
 
     def _coefficients(self, params: Floats) -> list[Floats]:
         return self._normalization.coefficients(params)

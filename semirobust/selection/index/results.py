@@ -25,7 +25,7 @@ _MOST_MARKERS = 4000
 _FLAT = 0.005
 
 
-def high_probability_set(
+def _draw_high_probability_set(
     found: HighProbabilitySet, indices: Floats, point: float, place: float, ax: Any
 ) -> Any:
     """Draw the set for an index value: ``point`` standardised, ``place`` not."""
@@ -245,4 +245,6 @@ class BinarySelectionResults(IndexResults):
             outcome = self._indices.kernel_outcome()
             assert isinstance(outcome.smoother, HighProbabilitySet)
             point, place = outcome.index(row)[0], row[0] @ coefficients["exog"]
-            return high_probability_set(outcome.smoother, indices, point, place, ax)
+            return _draw_high_probability_set(
+                outcome.smoother, indices, point, place, ax
+            )

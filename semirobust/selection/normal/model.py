@@ -28,6 +28,7 @@ from semirobust.shared.rivals import likelihood_lead
 class NormalSelection(Model, GenericLikelihoodModel):
     """Two equations with jointly normal errors, fitted by maximum likelihood."""
 
+    _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
     _predictors = ("exog", "exog_select")
     _likelihood_class: ClassVar[type[SelectedLikelihood]]
     _alternative: ClassVar[str]  # what to try where the likelihood has no maximum
@@ -45,10 +46,6 @@ class NormalSelection(Model, GenericLikelihoodModel):
     def _parameters(self) -> list[tuple[str, str]]:
         own = [(name, name) for name in self._ancillary]
         return equations.parameter_names(self._sample) + own
-
-    @property
-    def _cov_types(self) -> tuple[str, ...]:
-        return ("nonrobust", "sandwich", "cluster", "bootstrap")
 
     def _coefficients(self, params: Floats) -> list[Floats]:
         """Those of the outcome, and those of selection."""
