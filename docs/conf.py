@@ -1,5 +1,6 @@
 """Sphinx configuration."""
 
+import runpy
 import shutil
 from pathlib import Path
 
@@ -18,8 +19,8 @@ html_show_copyright = False
 html_theme = "pydata_sphinx_theme"
 html_static_path = ["_static"]
 html_css_files = ["wide.css"]
-# Tables are written by the studies, and included by the validation pages.
-exclude_patterns = ["validation/tables"]
+# Tables are written by the studies or from the registry, and included by other pages.
+exclude_patterns = ["validation/tables", "checks"]
 # Pages run their examples at each build; notebooks are shown with their stored output.
 nb_execution_mode = "auto"
 nb_execution_timeout = 300
@@ -28,3 +29,4 @@ nb_merge_streams = True
 
 _DOCS = Path(__file__).parent
 shutil.copytree(_DOCS.parent / "notebooks", _DOCS / "notebooks", dirs_exist_ok=True)
+runpy.run_path(str(_DOCS / "check_tables.py"))["write_tables"](_DOCS / "checks")
