@@ -14,12 +14,13 @@ from semirobust.base.data.formula.design import Design
 from semirobust.base.numerics import Floats, is_positive_definite, triangular_factor
 from semirobust.base.options import quoted
 
-# The spacing of float32 as a share of a value. Any column may have passed through it.
+# The spacing of float32 as a share of a value.
 _SINGLE = 2.0**-23
-# A column that keeps more than this share of its deviation is only far from the origin.
-_CLEARLY_VARIES = 1e-3
-# Whole numbers are exact, and the effects are solved for to well within this share.
-_SOLVED = 1e-9
+# A column that keeps more than these shares of its deviation is only far from the
+# origin, as times are. One whose values all fit in float32 was surely rounded. Any
+# other may have been computed from such a one, and gets the rounding of a column whose
+# mean is some tens of deviations. Whole numbers are exact, but the effects are not.
+_STORED, _DERIVED, _SOLVED = 1e-3, 1e-6, 1e-9
 
 Relations = dict[str, dict[str, float]]
 """Each absorbed column as a combination of kept ones, plus effects."""
@@ -33,7 +34,10 @@ def _sizes(values: Floats) -> Floats:
 def _rounding(columns: Floats) -> Floats:
     """How much of each column the effects could leave by rounding alone."""
     sizes, deviations = _sizes(columns), columns.std(axis=0)
-    single = np.minimum(_SINGLE * sizes, _CLEARLY_VARIES * deviations)
+    with np.errstate(over="ignore"):
+        stored = (columns == columns.astype(np.float32)).all(axis=0)
+    shares = np.where(stored, _STORED, _DERIVED)
+    single = np.minimum(_SINGLE * sizes, shares * deviations)
     whole = (columns == columns.round()).all(axis=0)
     return np.maximum(np.where(whole, _SOLVED * deviations, single), ROUNDING * sizes)
 

@@ -45,6 +45,20 @@ def test_a_sum_of_effects_stored_as_float32(name, frame, level, origin):
         assert "v" not in build(name, frame, column, drop_absorbed=True).exog_names
 
 
+def test_a_column_computed_from_float32(name, frame, level):
+    size = np.exp(level + 0.03 * frame.period).astype("float32")
+    for column in np.log(size.astype(float)), np.log(size).astype(str).astype(float):
+        with pytest.raises(ValueError, match=r"'v'.* within the levels of 'unit'"):
+            build(name, frame, column)
+
+
+def test_times_within_short_visits_are_kept(name, frame, level, noise):
+    seconds = 100 * noise
+    times = 1.7e9 + 1e7 * level + seconds
+    found, expected = (fit(build(name, frame, v)) for v in (times, seconds))
+    assert_same_fit(found, expected, 1e-5)
+
+
 @pytest.mark.parametrize("kind", ["far origin", "large levels", "whole numbers"])
 def test_real_variation_is_kept(name, frame, level, noise, kind):
     own = np.round(3 * noise) if kind == "whole numbers" else noise
