@@ -7,6 +7,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -191,6 +192,18 @@ def test_an_older_file_shows_its_warnings_as_texts():
     assert found.message.startswith("With only 12 independent groups")
     assert found.message in results.get_margeff().summary().extra_txt
     assert "legacy" not in set(results.get_robustcov_results().diagnostics.check)
+
+
+def test_an_older_files_warning_of_exclusion_is_not_made_again(frame):
+    frame["z"] = frame.groupby("s").cumcount() % 2  # balanced, so surely irrelevant
+    with warnings.catch_warnings(action="ignore"):
+        results = fit(next(c for c in CASES if c.name == "Heckman").from_formula(frame))
+    (text,) = results.diagnostics.query("check == 'exclusion'").message
+    old = {"warnings": [text], "facts": [], "fixed": [], "notes": []}
+    results._estimate.report.__setstate__(old)
+    with warnings.catch_warnings(action="ignore"):
+        again = results.get_robustcov_results("cluster", groups="region")
+    assert again.diagnostics.message.str.contains("hardly affect").sum() == 1
 
 
 def test_tests_and_effects_that_were_pickled_alone_load():

@@ -9,7 +9,7 @@ import numpy as np
 from semirobust.base.inference import MarginalEffects
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
-from semirobust.base.report import Report
+from semirobust.base.report import LEGACY, Report
 from semirobust.selection.effects.effect import MarginalEffect
 from semirobust.selection.effects.functionals import ROLES
 from semirobust.shared.effects.driver import EffectResults
@@ -221,8 +221,17 @@ class SelectionResults(EffectResults):
             return np.full((len(jacobian),) * 2, np.nan)
         return self._covariance.of_influence(influence[:, used] @ jacobian[:, used].T)
 
+    @property
+    def _exclusion_was_saved(self) -> bool:
+        """Whether an older file brought that check's warning, which then stands."""
+        saved = [f.message for f in self._estimate.report.alarms if f.check == LEGACY]
+        phrases = "hardly affect selection", "no exclusion restriction"
+        return any(phrase in text for text in saved for phrase in phrases)
+
     def _check_exclusion(self, excluded: Bools, values: Floats, cov: Floats) -> None:
         """Test the coefficients of selection of the ``excluded`` regressors."""
+        if self._exclusion_was_saved:
+            return
         names = np.array(self.model._sample.designs["exog_select"].names)[excluded]
         test = self._wald(values, cov)
         self._covariance.report.check(

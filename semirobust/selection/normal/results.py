@@ -33,6 +33,8 @@ class NormalResults(SelectionResults):
     def _review(self, influence: Floats | None) -> None:
         check_rivals(self, influence, "maximum")
         sample = self.model._sample
+        if self._exclusion_was_saved:
+            return
         if not (excluded := excluded_columns(sample)).any():
             self._covariance.report.flag("exclusion", variant="none")
             return
