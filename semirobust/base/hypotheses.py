@@ -19,6 +19,9 @@ from semirobust.base.report import Report
 # A correlation matrix with an eigenvalue below this is singular but for rounding, as
 # with fewer clusters than slopes.
 _SINGULAR = 1e-13
+# A score statistic cannot exceed the number of independent groups, so with fewer of
+# them than this for each moment its test has little power.
+_GROUPS_PER_MOMENT = 5
 
 
 class Wald(NamedTuple):
@@ -54,6 +57,11 @@ class Wald(NamedTuple):
         """Say so if the test is of fewer restrictions than were asked for."""
         variant = None if self.starved or not self.df else "redundant"
         report.check("lost_rank", self.df, below=self.asked, variant=variant)
+
+    def check_power(self, report: Report, groups: float | None) -> bool:
+        """Say so if this, as a score test, has too few ``groups`` to reject."""
+        enough = _GROUPS_PER_MOMENT * self.df
+        return report.check("weak_test", groups or np.nan, below=enough, df=self.df)
 
     def as_test(self, title: str, null: str, report: Report) -> HypothesisTest:
         """What the user gets."""
@@ -134,6 +142,12 @@ class HypothesisTests(LikelihoodModelResults):
         """`wald`, following this fit's ``use_t`` and clusters."""
         groups = self._covariance.n_independent
         return wald(values, cov, df_denom=self._df, n_independent=groups, unit=unit)
+
+    def _score_test(self, sums: Floats, cov: Floats, report: Report) -> Wald:
+        """The same for sums of scores, whose covariance is taken about zero."""
+        test = self._wald(sums, cov)
+        test.check_power(report, self._covariance.n_independent)
+        return test
 
     @functools.cached_property
     def _slope_test(self) -> tuple[float, float]:

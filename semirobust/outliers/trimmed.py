@@ -5,19 +5,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from semirobust.base.data.checks import COLLINEAR
 from semirobust.base.data.columns import as_frame, find_column, normalize
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices
+from semirobust.base.report import Report
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.effects import level_medians
 from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.shared.effects.driver import EffectResults
+from semirobust.shared.effects.rows import RowTarget
+from semirobust.shared.effects.target import Estimated
 from semirobust.shared.first_stage import FirstStageResults
 from semirobust.shared.instruments import CovarianceRule
+
+# A shift of an effect by this many standard errors takes it out of its 95% interval.
+_MOVED = 1.96
 
 
 def effects_of(data: Any, name: str, levels: pd.Index, values: Floats) -> Floats:
@@ -132,6 +139,27 @@ class TrimmedResults(EffectResults, FirstStageResults):
     def sigma(self) -> float:
         """The errors' standard deviation, which ``scale`` is too."""
         return float(self.scale)
+
+    def _check_effects(
+        self, found: list[Estimated], at: str, dummy: bool, report: Report
+    ) -> None:
+        """Take the effects again without removed rows beyond the kept ones' range."""
+        exog = self.model._sample["exog"]
+        kept = exog[~self.outliers]
+        inside = ((kept.min(axis=0) <= exog) & (exog <= kept.max(axis=0))).all(axis=1)
+        if inside.all():
+            return
+        target, unused = RowTarget(self, among=inside), Report()
+        again = target.effects(at, dummy, unused)
+        near, cov = self._with_covariance(target, again, unused)
+        values, moved = {effect.name: effect.sum.value for effect in found}, []
+        for effect, variance in zip(near, np.diag(cov), strict=True):
+            gap = values.get(effect.name, np.nan) - effect.sum.value
+            # An exact fit has no variance, and its effects differ by rounding.
+            if gap**2 > max(_MOVED**2 * variance, (COLLINEAR * effect.sum.value) ** 2):
+                moved.append(effect.name)
+        if moved:
+            report.flag("outlying_effect", names=quoted(moved), rows=np.sum(~inside))
 
     def _first_stage(self, classical: bool) -> pd.DataFrame:
         designs = self.model._sample.designs

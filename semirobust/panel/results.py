@@ -10,7 +10,7 @@ from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.plotting import figure_and_axes
-from semirobust.base.report import SKIPPED, caution
+from semirobust.base.report import SKIPPED, Report, caution
 from semirobust.panel import margins
 from semirobust.panel.layout import period_ranks
 from semirobust.panel.pairs import Pairs
@@ -18,15 +18,13 @@ from semirobust.panel.symmetry import Moments, symmetry_moments
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.rivals import check_rivals
 
-# The statistic cannot exceed the number of independent groups, so with fewer of them
-# than this for each moment the test has little power.
-_GROUPS_PER_MOMENT = 5
 _REJECTION_LEVEL = 0.01
 # In the part "asymmetry" of studies/panel_extensions.py, the worst coefficient's bias
 # is about five times the departure, in deviations of the errors: here a sixth of one.
 _LARGE_DEPARTURE = 0.03
 # Faults that break the symmetry, and whose own warnings name a better cure.
 _CAUSES = ("undeclared_limit", "binary_outcome", "dominant_unit")
+_TOO_FEW = "Too few independent groups for the test to reject."
 
 
 class PairedEstimator(Estimator):
@@ -132,19 +130,39 @@ class PanelResults(EffectResults):
             report.skip("symmetry", SKIPPED)
             report.skip("asymmetry", SKIPPED)
         elif self.converged:
-            moments, test = self._symmetry()
-            if test.df and not test.starved:
-                report.fact("Specification p-value", f"{test.pvalue:.3f}")
-                rejected = report.check("symmetry", test.pvalue, below=_REJECTION_LEVEL)
-                size = moments.departure(self.model._pairs)
-                known = any(f.check in _CAUSES for f in self._estimate.report.alarms)
-                report.check(
-                    "asymmetry",
-                    size,
-                    above=_LARGE_DEPARTURE,
-                    failed=rejected and size > _LARGE_DEPARTURE,
-                    variant="explained" if known else None,
-                )
+            self._check_symmetry(report)
+
+    def _check_symmetry(self, report: Report) -> None:
+        moments, test = self._symmetry()
+        if not test.df:
+            return
+        weak = test.starved or test.check_power(Report(), self._testing_groups)
+        rejected = test.pvalue < _REJECTION_LEVEL and not test.starved
+        if weak and not rejected:
+            report.skip("symmetry", _TOO_FEW)
+            # Units in place of too few clusters, so that a large departure is not lost.
+            rejected = moments.test_by_unit.pvalue < _REJECTION_LEVEL
+            if not rejected:
+                report.skip("asymmetry", _TOO_FEW)
+                return
+        else:
+            report.fact("Specification p-value", f"{test.pvalue:.3f}")
+            report.check("symmetry", test.pvalue, below=_REJECTION_LEVEL)
+        size = moments.departure(self.model._pairs)
+        known = any(f.check in _CAUSES for f in self._estimate.report.alarms)
+        report.check(
+            "asymmetry",
+            size,
+            above=_LARGE_DEPARTURE,
+            failed=rejected and size > _LARGE_DEPARTURE,
+            variant="explained" if known else None,
+        )
+
+    @property
+    def _testing_groups(self) -> float:
+        """The independent groups that the specification test rests on."""
+        units = self.model._pairs.informative.sum()
+        return min(self._covariance.n_independent or np.inf, units)
 
     def test_specification(self) -> HypothesisTest:
         """Test the symmetry of the trimmed residuals, which the model implies.
@@ -172,7 +190,7 @@ class PanelResults(EffectResults):
             raise ValueError(
                 "The fit did not converge, so it has no residuals to test."
             )
-        model, clusters = self.model, self._covariance.n_independent
+        model = self.model
         with self._derived() as report:
             moments, test = self._symmetry()
             if not test.df:
@@ -186,9 +204,7 @@ class PanelResults(EffectResults):
                     "Periods are not compared. Give the model time= to detect errors "
                     "whose variance changes by period."
                 )
-            groups = min(clusters or np.inf, model._pairs.informative.sum())
-            enough = _GROUPS_PER_MOMENT * test.df
-            report.check("weak_test", groups, below=enough, df=test.df)
+            test.check_power(report, self._testing_groups)
             return test.as_test(
                 "Symmetry of the Trimmed Residuals",
                 "the model holds, with errors that are exchangeable within a unit.",

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semirobust.base.hypotheses import wald
+from semirobust.base.hypotheses import Wald, wald
 from semirobust.base.numerics import Floats, Ints, sum_by
 from semirobust.panel.pairs import ON_KINK, Pairs, sample_pairs, typical_size
 
@@ -30,6 +30,12 @@ class Moments(NamedTuple):
     n_pairs: int
     trimmed: float  # the share of the informative pairs that trimming changes
 
+    @property
+    def test_by_unit(self) -> Wald:
+        """Their test, were the units independent."""
+        products = self.values.T @ self.values
+        return wald(self.values.sum(axis=0), products, unit=np.sqrt(products.max()))
+
     def departure(self, pairs: Pairs) -> float:
         """The size of the asymmetry, which does not grow with the sample.
 
@@ -37,9 +43,7 @@ class Moments(NamedTuple):
         less what chance gives. Asymmetry biases the estimate only through the pairs
         that are trimmed, so that length counts by their share.
         """
-        products = self.values.T @ self.values
-        found = wald(self.values.sum(axis=0), products, unit=np.sqrt(products.max()))
-        weights = pairs.unit_weights[pairs.informative]
+        found, weights = self.test_by_unit, pairs.unit_weights[pairs.informative]
         units = weights.sum() ** 2 / (weights @ weights)
         return self.trimmed * float(np.sqrt(max(found.chi2 - found.df, 0) / units))
 

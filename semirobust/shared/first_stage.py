@@ -38,7 +38,11 @@ class FirstStageResults(Results):
         """
         classical = self.cov_type == "nonrobust"
         kind = "nonrobust" if classical else self._covariance.formula_type
-        return self._first_stage(classical).assign(cov_type=kind)
+        table = self._first_stage(classical).assign(cov_type=kind)
+        clusters = None if classical else self._covariance.n_independent
+        if clusters == 2:  # their scores cancel, and so measure next to nothing
+            table[table.columns.intersection(["F", "conditional F"])] = float("nan")
+        return table
 
     def _check_first_stage(self, variant: str | None, remark: str = "") -> None:
         """Show and judge the F of the weakest regressor, of at least one."""
@@ -49,8 +53,11 @@ class FirstStageResults(Results):
         undefined = strength.isna().any()
         shown = "see note" if undefined else f"{strength.min():.1f}"
         report.fact(f"{label} ({remark})", shown)
-        if undefined:
-            strength = self._first_stage(classical=True)[column]
+        # Clusters make an F far too large where an instrument varies in few of them.
+        if undefined or self._covariance.n_independent:
+            classical = self._first_stage(classical=True)[column]
+            if undefined or classical.min() < min(strength.min(), _STRONG_F):
+                strength, column = classical, f"classical {column}"
         report.check("first_stage_rank", failed=undefined, classical=strength.min())
         report.check(
             "first_stage",
@@ -58,5 +65,5 @@ class FirstStageResults(Results):
             below=_STRONG_F,
             subject=strength.idxmin(),
             variant=variant,
-            label=f"classical {column}" if undefined else column,
+            label=column,
         )

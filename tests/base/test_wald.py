@@ -88,3 +88,12 @@ def test_the_test_of_the_normal_model_names_the_covariance_that_it_used(frame):
     assert "nonrobust" in str(results.test_normal_model())
     clusters = results.get_robustcov_results("bootstrap", groups="unit", reps=5)
     assert "cluster" in str(clusters.test_normal_model())
+
+
+@pytest.mark.parametrize(("name", "test"), [*TESTS[:4], TESTS[5]])
+def test_every_score_test_says_when_it_cannot_reject(frame, name, test):
+    results = clustered(name, frame, 4)
+    with warnings.catch_warnings(action="ignore"):
+        found = getattr(results, test)()
+    assert found.statistic <= 4
+    assert "can hardly reject" in found.summary().extra_txt

@@ -1,5 +1,7 @@
 """The warnings, the starts, and the checks that referees ask for."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -278,3 +280,22 @@ def test_marked_edf_error_after_a_step_matches_its_spread():
     ]
     values, errors = np.transpose(found)
     assert_allclose(errors.mean(), values.std(), rtol=3.5 / np.sqrt(120))
+
+
+@pytest.mark.parametrize("at", ["overall", "mean"])
+@pytest.mark.parametrize("model", [RobustifiedLS, LTS])
+def test_an_effect_that_rests_on_removed_rows_warns(model, at):
+    x, errors = np.random.default_rng(0).normal(size=(2, 1000))
+    x += 2
+    data = pd.DataFrame({"x": x, "y": x + x**2 / 2 + errors})
+    data.loc[:9, "x"] = 999
+    options = {} if model is LTS else {"initial": "lts"}
+    with warnings.catch_warnings(action="ignore"):
+        results, cured = (
+            model.from_formula("y ~ x + I(x**2)", rows, **options).fit()
+            for rows in (data, data[10:])
+        )
+    with pytest.warns(SpecificationWarning, match="'x' rests on 1. removed rows"):
+        results.get_margeff(at)
+    for effect in results.get_margeff("median"), cured.get_margeff(at):
+        assert abs(effect.margeff[0] - 3) < 3 * effect.margeff_se[0]

@@ -64,6 +64,22 @@ def test_the_test_warns_when_few_clusters_leave_it_no_power():
         results.test_specification()
 
 
+@pytest.mark.parametrize(("growth", "status"), [(0.0, "not run"), (1.5, "warn")])
+@pytest.mark.parametrize("towns", [3, 20])
+def test_too_few_clusters_neither_pass_the_model_nor_hide_a_bias(towns, growth, status):
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(2000), 4)
+    x, errors = rng.normal(size=(2, 2000))
+    x += period / 2
+    y = x - 1 + rng.normal(size=500)[unit] + errors * (0.3 + growth * period)
+    data = pd.DataFrame({"y": y.clip(0), "x": x, "unit": unit, "period": period})
+    model = PanelTLS.from_formula("y ~ x", data, groups="unit", time="period")
+    with warnings.catch_warnings(action="ignore"):
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": unit % towns})
+    found = results.diagnostics.set_index("check").status
+    assert found[["symmetry", "asymmetry"]].tolist() == ["not run", status]
+
+
 def test_a_variable_is_taken_through_its_square_and_interaction():
     data = between(400, 3, rng=3).eval("size = exp(period + unit % 3)")
     formula = "y ~ x1 * x2 + I(x1**2) + np.log(size)"

@@ -47,3 +47,16 @@ def test_weak_instruments_are_found_whatever_the_clusters(model):
     _, table, classical = checks(model, judges(0.0), "judge")
     assert table.statistic["first_stage"] == pytest.approx(classical)
     assert table.status["first_stage"] == ("warn" if "LS" in model.__name__ else "note")
+
+
+@each_model
+@pytest.mark.parametrize("count", [2, 30])
+def test_an_irrelevant_instrument_that_marks_one_cluster_is_weak(model, count):
+    data = judges(0.0).assign(w=np.random.default_rng(1).normal(size=600))
+    data = data.assign(g=data.index % count).eval("z = 1.0 * (g == 0)")
+    with warnings.catch_warnings(action="ignore"):
+        built = model.from_formula("y ~ w + [d ~ z]", data)
+        results = built.fit(cov_type="cluster", cov_kwds={"groups": "g"})
+    found = results.first_stage["F"]["d"]
+    assert np.isnan(found) if count == 2 else found > 10
+    assert results.diagnostics.set_index("check").status["first_stage"] != "pass"

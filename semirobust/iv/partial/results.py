@@ -358,7 +358,8 @@ class PartialResults(InstrumentResults):
         with self._derived() as report:
             report.fact("Covariance Type", self._covariance.formula_type)
             scores = moment_tests.exogeneity_scores(self.model._problem, self._sampling)
-            return self._wald(*scores).as_test("Exogeneity Test", null, report)
+            test = self._score_test(*scores, report)
+            return test.as_test("Exogeneity Test", null, report)
 
     def _review(self, influence: Floats | None) -> None:
         report, names = self._covariance.report, self.model._endogenous

@@ -279,7 +279,9 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         with self._derived() as report:
             report.fact("Covariance Type", self._covariance.formula_type)
             sums, influence = departures(self.model._whitened[0])
-            test = self._wald(sums, self._covariance.of_influence(influence))
+            test = self._score_test(
+                sums, self._covariance.of_influence(influence), report
+            )
             return test.as_test("Test of Heckman's Form", null, report)
 
     def plot_control_function(self, *, alpha: float = 0.05, ax: Any = None) -> Any:

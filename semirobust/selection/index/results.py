@@ -189,7 +189,7 @@ class IndexResults(BinaryResults):
             report.fact("Covariance Type", kind)
             if rho is not None:
                 report.fact("rho of HeckProbit", rho)
-            test = self._wald(rows.sum(axis=0), variance)
+            test = self._score_test(rows.sum(axis=0), variance, report)
             return test.as_test("Score Test of the Normal Model", null, report)
 
 

@@ -66,7 +66,13 @@ class EffectResults(Results):
                 raise ValueError("The equation has no variable to take an effect of.")
             if remarks := [effect.remark for effect in found if effect.remark]:
                 report.note(f"Changes: {'; '.join(remarks)}.")
+            self._check_effects(found, at, dummy, report)
             return target.table(found, cov, report, self._df)
+
+    def _check_effects(
+        self, found: list[Estimated], at: str, dummy: bool, report: Report
+    ) -> None:
+        """A family's own checks of the effects that were found."""
 
     def _with_covariance(
         self, target: Target, effects: Iterable[Estimated], report: Report

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semirobust.base.data.columns import factorize, is_numeric
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Floats, weighted_median, weighted_quantile
+from semirobust.base.numerics import Bools, Floats, weighted_median, weighted_quantile
 from semirobust.base.options import quoted, suggestion
 from semirobust.base.report import Report
 
@@ -52,6 +52,7 @@ class Variables:
     """The variables behind some equations, before any formula transform.
 
     A point is a row of the designs of ``roles``, side by side.
+    Only the rows ``among`` count.
 
     Attributes
     ----------
@@ -66,7 +67,12 @@ class Variables:
         Each variable's categories (None for a number), and its median or mode.
     """
 
-    def __init__(self, sample: Sample, roles: Sequence[str] = ("exog",)) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        roles: Sequence[str] = ("exog",),
+        among: Bools | bool = True,
+    ) -> None:
         self._designs = {role: sample.designs[role] for role in roles}
         designs = self._designs.values()
         if mixed := [k for d in designs for k, f in d.factors.items() if not f.rowwise]:
@@ -76,7 +82,7 @@ class Variables:
             )
         names = dict.fromkeys(name for design in designs for name in design.variables)
         frame = sample.rows.variables[list(names)]
-        self.rows = frame.notna().to_numpy().all(axis=1)
+        self.rows = frame.notna().to_numpy().all(axis=1) & among
         for role in roles:
             self.rows &= ~np.isnan(sample[role]).any(axis=1)
         self.frame = frame if self.rows.all() else frame[self.rows]

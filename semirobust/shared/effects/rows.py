@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semirobust.base.data.columns import factorize
-from semirobust.base.numerics import Floats, weighted_quantile
+from semirobust.base.numerics import Bools, Floats, weighted_quantile
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.base.results import Results
@@ -30,10 +30,14 @@ class RowTarget(Target):
     """
 
     def __init__(
-        self, results: Results, statistic: str = "mean", curves: Links | None = None
+        self,
+        results: Results,
+        statistic: str = "mean",
+        curves: Links | None = None,
+        among: Bools | bool = True,
     ) -> None:
         self._results, self._statistic, self._curves = results, statistic, curves
-        self._variables = Variables(results.model._sample)
+        self._variables = Variables(results.model._sample, among=among)
         self._exog = results.model._sample["exog"][self._variables.rows]
 
     def effects(self, at: str, dummy: bool, report: Report) -> Iterator[Estimated]:
