@@ -58,10 +58,16 @@ class Wald(NamedTuple):
         variant = None if self.starved or not self.df else "redundant"
         report.check("lost_rank", self.df, below=self.asked, variant=variant)
 
-    def check_power(self, report: Report, groups: float | None) -> bool:
-        """Say so if this, as a score test, has too few ``groups`` to reject."""
-        enough = _GROUPS_PER_MOMENT * self.df
-        return report.check("weak_test", groups or np.nan, below=enough, df=self.df)
+    @property
+    def groups_needed(self) -> int:
+        """The independent groups that this, as a score test, needs to have power."""
+        return _GROUPS_PER_MOMENT * self.df
+
+    def check_power(self, report: Report, groups: float | None) -> None:
+        """Say so if there are fewer ``groups`` than that."""
+        report.check(
+            "weak_test", groups or np.nan, below=self.groups_needed, df=self.df
+        )
 
     def as_test(self, title: str, null: str, report: Report) -> HypothesisTest:
         """What the user gets."""

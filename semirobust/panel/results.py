@@ -136,7 +136,7 @@ class PanelResults(EffectResults):
         moments, test = self._symmetry()
         if not test.df:
             return
-        weak = test.starved or test.check_power(Report(), self._testing_groups)
+        weak = test.starved or self._testing_groups < test.groups_needed
         rejected = test.pvalue < _REJECTION_LEVEL and not test.starved
         if weak and not rejected:
             report.skip("symmetry", _TOO_FEW)
