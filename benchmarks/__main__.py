@@ -7,6 +7,7 @@ import importlib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks import covariances
 from benchmarks.harness import fastest, longest_wait, measure
 from studies.common import print_table, publish_table
 
@@ -90,10 +91,13 @@ TABLES = {"comparisons": compare, "scaling": scale, "kernels": throughput}
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--family", action="append", choices=FAMILIES)
-    parser.add_argument("--table", action="append", choices=TABLES)
+    parser.add_argument("--table", action="append", choices=[*TABLES, "covariances"])
     parser.add_argument("--match", default="", help="only names containing this")
     arguments = parser.parse_args()
-    for table in arguments.table or TABLES:
+    for table in arguments.table or [*TABLES, "covariances"]:
+        if table == "covariances":  # one table for all the families
+            covariances.run(arguments.match)
+            continue
         for family in arguments.family or FAMILIES:
             module = importlib.import_module(f"benchmarks.{family}")
             cases = getattr(module, table.upper(), [])

@@ -104,6 +104,10 @@ class Case:
         return self.name not in ("MMD", "PartialMMD", "RobustifiedLS")
 
     @property
+    def has_jackknife(self):
+        return self.name not in ("PanelTLAD", "LTS")
+
+    @property
     def takes_weights(self):
         return "weights" not in self.lacks
 

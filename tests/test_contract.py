@@ -226,7 +226,7 @@ def test_unknown_options_raise(case, frame, results):
     with pytest.raises(TypeError, match="Did you mean 'cov_type'"):
         results.model.fit(covtype="cluster")
     with pytest.raises(ValueError, match="'sandwich'"):
-        results.model.fit(cov_type="HC3")
+        results.model.fit(cov_type="HC4")
     with pytest.raises(ValueError, match="start_params"):
         results.model.fit(start_params=[1.0])
     with pytest.raises(TypeError, match="wich"):

@@ -83,6 +83,7 @@ def readings(results):
             found[name] = getattr(results, name)().statistic
     if hasattr(results, "first_stage"):
         found["first stage"] = results.first_stage["F"].to_numpy()
+    found["effective groups"] = results.effective_groups.to_numpy()
     for name in ("intercept", "sigma", "rho", "fvalue"):
         found[name] = getattr(results, name, np.nan)
     return found
@@ -114,6 +115,7 @@ def test_a_cluster_for_each_unit_is_the_sandwich(setting):
     found = setting.fit(data(), groups="unit" if setting.case.is_panel else "row")
     expected, numbers = reference(setting)
     assert_same_fit(found, expected)
+    assert_allclose(found.effective_groups, expected.effective_groups)
     assert_allclose(found.get_margeff().margeff_se, numbers["their errors"], 1e-8)
     if hasattr(found, "first_stage"):
         assert_allclose(found.first_stage["F"], numbers["first stage"], 1e-8)
@@ -153,8 +155,66 @@ def test_absorbed_effects_are_dummies_where_nothing_is_trimmed(setting):
     gaps = (absorbed.params - dummies.params[shared]) / absorbed.bse
     assert_allclose(gaps, 0, atol=precision)
     assert_allclose(absorbed.bse, dummies.bse[shared], precision)
+    for kind, keywords in [("HC3", {}), ("cluster-crv3", {"groups": "period"})]:
+        own, theirs = (
+            fit.get_robustcov_results(kind, **keywords) for fit in (absorbed, dummies)
+        )
+        assert_allclose(own.bse, theirs.bse[shared], 10 * precision)
     own, theirs = (fit.get_margeff().summary_frame() for fit in (absorbed, dummies))
     assert_allclose(own.iloc[:, :2], theirs.loc[own.index].iloc[:, :2], 10 * precision)
+
+
+@each_setting()
+def test_hc3_and_the_jackknife_are_near_their_sandwiches(setting):
+    """With equal groups they differ by about 1 / G, in effects and predictions too."""
+    fit = reference(setting)[0]
+    if not setting.case.has_jackknife:
+        with pytest.raises(ValueError, match="Use cov_type='bootstrap'"):
+            fit.get_robustcov_results("cluster-crv3", groups="region")
+        return
+    if setting.case.is_panel or "clusters" in setting.features:
+        plain = fit.get_robustcov_results("cluster", groups="region")
+        other = fit.get_robustcov_results("cluster-jk", groups="region", progress=False)
+        low, high = 0.8, 1.5  # a bandwidth or a cut-off makes each refit noisy
+        if setting.name == "MDep" or "LTS start" in setting.features:
+            low, high = 0, np.inf  # refits jump, and only simulation can judge them
+    else:
+        plain, other = fit, fit.get_robustcov_results("HC3")
+        low, high = 1, 1.1
+    ratios = [other.bse / plain.bse]
+    which = {"which": "selection"} if setting.name == "BinarySelection" else {}
+    ratios += [
+        other.get_margeff(**which).margeff_se / plain.get_margeff(**which).margeff_se
+    ]
+    if "effects" not in setting.features:
+        rows = data().iloc[:3]
+        one, two = (r.get_prediction(rows, **which).se for r in (other, plain))
+        ratios += [(one / two)[~np.isnan(two)]]
+    ratios = np.concatenate(ratios)
+    assert ((low < ratios) & (ratios < high)).all(), ratios
+
+
+@each_setting(having="effects")
+@pytest.mark.parametrize("corrected", [{}, {"use_correction": True}])
+def test_singletons_change_no_correction(setting, corrected):
+    frame = data()
+    alone = frame.iloc[100:400].assign(
+        unit=1000 + np.arange(300), region=np.arange(300)
+    )
+    fits = []
+    for rows in (frame, pd.concat([frame, alone], ignore_index=True)):
+        kind = "cluster" if "clusters" in setting.features else "sandwich"
+        groups = {"groups": "region"} if kind == "cluster" else {}
+        model = setting.model(rows, effects="| unit + period")
+        fits.append(model.fit(cov_type=kind, cov_kwds=groups | corrected, use_t=True))
+    without, padded = fits
+    assert "Singletons: 300" in " ".join(str(padded.summary()).split())
+    assert padded._covariance.factor == pytest.approx(without._covariance.factor)
+    assert padded._df == without._df
+    # The partial forms place their features among all the rows.
+    precision = 1e-6 if setting.name == "RobustifiedLS" else 0.03
+    assert_allclose(padded.bse, without.bse, precision)
+    assert_allclose(padded.effective_groups, without.effective_groups, precision)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 from semirobust.base.bootstrap import Resampling, run_bootstrap
 from semirobust.base.threads import limit_threads, thread_count
-from tests.models import CASES, clean_fit, standard_data
+from tests.models import CASES, clean_fit, only, standard_data
 
 
 def draws(results, **options):
@@ -69,6 +69,20 @@ def test_threads_give_the_same_draws(case):
     results = clean_fit(case.from_formula)
     with joblib.parallel_config(backend="threading"):
         assert_array_equal(draws(results, n_jobs=2), draws(results, n_jobs=1))
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+@only("has_jackknife")
+def test_workers_give_the_same_jackknife(case, backend):
+    results = clean_fit(case.from_formula)
+    keywords = {"groups": standard_data().region // 2, "progress": False}
+    with joblib.parallel_config(backend):
+        one, two = (
+            results.get_robustcov_results("cluster-crv3", n_jobs=n, **keywords).bse
+            for n in (1, 2)
+        )
+    assert np.isfinite(one).all()
+    assert_array_equal(one, two)
 
 
 def threads_in_use(counts):

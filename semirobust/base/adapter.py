@@ -88,7 +88,7 @@ class Adapter(ModelAbstract):
         """The fit's covariance, none, or one of another type."""
         if isinstance(vcov, str):
             return np.asarray(self.model.get_robustcov_results(vcov).cov_params())
-        return self.model.cov_params() if vcov else None
+        return self.model._covariance.matrix.copy() if vcov else None
 
     def get_exog(self, newdata: pl.DataFrame) -> Floats:
         """The design matrices side by side, since marginaleffects slices the result."""

@@ -1,18 +1,22 @@
-"""The bootstrap, over rows, units or clusters."""
+"""Refits on resampled rows, units or clusters, or without one cluster at a time."""
 
 from collections.abc import Callable, Iterator
 from itertools import chain
+from typing import ClassVar
 
 import joblib
 import numpy as np
 from tqdm import tqdm
 
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Bools, Counts, Floats, Ints
 from semirobust.base.state import record
 from semirobust.base.threads import limit_threads, thread_count
 
-Refit = Callable[[Ints], Floats | None]
+Refit = Callable[[Counts], Floats | None]
 """From how often each unit is drawn to the estimate; None if the draw fails.
+
+A count may be `TRACE`, which asks for the fit without that unit but for the
+coefficients that only such units identify. As a weight it does just that.
 
 One whose attribute ``releases_gil`` is true has its draws run on threads by default.
 """
@@ -20,12 +24,17 @@ One whose attribute ``releases_gil`` is true has its draws run on threads by def
 # Enough batches to even out slow draws and move the progress bar, and few enough that
 # sending the data with each costs little.
 _BATCHES_PER_WORKER = 8
-_QUIET_SECONDS = 3.0  # a bootstrap shorter than this shows no bar
+_QUIET_SECONDS = 3.0  # a run shorter than this shows no bar
+# Small enough to move the other coefficients by a millionth of what the cluster did,
+# and large enough that no solver takes the ones that it identifies for collinear.
+TRACE = 1e-6
 
 
 @record("resampling")
 class Resampling:
     """A plan of draws. Each has its own stream, so any worker can make any draw."""
+
+    title: ClassVar[str] = "Bootstrap"
 
     seed: int
     n_units: int
@@ -39,6 +48,25 @@ class Resampling:
         return counts if self.clusters is None else counts[self.clusters]
 
 
+@record("deletions")
+class Deletions:
+    """A plan in which each draw lacks a cluster, or has only a trace of it."""
+
+    title: ClassVar[str] = "Jackknife"
+
+    clusters: Ints | None  # None once the data are removed
+    deleted: Ints
+    traced: Bools
+
+    def counts(self, draw: int) -> Counts:
+        """How often each unit appears in that draw."""
+        left = TRACE if self.traced[draw] else 0
+        return np.where(self.clusters == self.deleted[draw], left, 1)
+
+
+Plan = Resampling | Deletions
+
+
 @record("draws")
 class Draws:
     """The estimates of the draws that succeeded, and the numbers of those draws."""
@@ -46,28 +74,28 @@ class Draws:
     params: Floats
     numbers: Ints
     reps: int
-    plan: Resampling
+    plan: Plan
 
-    def replay(self) -> Iterator[tuple[Ints, Floats]]:
+    def replay(self) -> Iterator[tuple[Counts, Floats]]:
         """Each successful draw's counts and estimate, for statistics derived later."""
         for number, params in zip(self.numbers, self.params, strict=True):
             yield self.plan.counts(int(number)), params
 
 
-def _run_draw(refit: Refit, plan: Resampling, draw: int) -> Floats | None:
+def _run_draw(refit: Refit, plan: Plan, draw: int) -> Floats | None:
     try:
         return refit(plan.counts(draw))
     except np.linalg.LinAlgError:
         return None
 
 
-def _run_batch(refit: Refit, plan: Resampling, draws: range) -> list[Floats | None]:
+def _run_batch(refit: Refit, plan: Plan, draws: range) -> list[Floats | None]:
     with limit_threads(1):
         return [_run_draw(refit, plan, draw) for draw in draws]
 
 
 def _estimates(
-    refit: Refit, plan: Resampling, reps: int, n_jobs: int | None
+    refit: Refit, plan: Plan, reps: int, n_jobs: int | None
 ) -> Iterator[Floats | None]:
     """Each draw's estimate in order, from this process or joblib's active backend."""
     prefer = "threads" if getattr(refit, "releases_gil", False) else None
@@ -88,7 +116,7 @@ def _estimates(
 
 def run_bootstrap(
     refit: Refit,
-    plan: Resampling,
+    plan: Plan,
     k: int,
     *,
     reps: int,
@@ -99,7 +127,7 @@ def run_bootstrap(
     params = np.full((reps, k), np.nan)
     with tqdm(
         _estimates(refit, plan, reps, n_jobs),
-        desc="Bootstrap",
+        desc=plan.title,
         total=reps,
         leave=False,
         disable=progress is False,

@@ -4,6 +4,7 @@
 the results and covariances, which import this.
 """
 
+import functools
 from dataclasses import field
 from typing import Any, ClassVar
 
@@ -14,9 +15,10 @@ from statsmodels.base.model import LikelihoodModel
 from semirobust.base import state
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.sample import Identifiers, Sample
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.pulls import Absorbing, Pulls
 
 
 @state.record("estimate")
@@ -51,6 +53,10 @@ class Estimator(LikelihoodModel):
     _cov_options: ClassVar[tuple[str, ...]] = ()
     # The designs that predictions read.
     _predictors: ClassVar[tuple[str, ...]] = ("exog",)
+    # What the names of each design's parameters start with.
+    _prefixes: ClassVar[dict[str, str]] = {"exog": ""}
+    # False where deleting a few rows says little of the variance, as for a median.
+    _has_jackknife: ClassVar[bool] = True
     _bootstrap_scale: ClassVar[str] = "moment"
     _likelihood_label: ClassVar[str] = "Log-Likelihood"
 
@@ -67,14 +73,34 @@ class Estimator(LikelihoodModel):
     def _cov_types(self) -> tuple[str, ...]:
         """The covariance types on offer, the default first.
 
-        The base adds the variants of the sandwich, and removes "nonrobust" if there
-        are weights.
+        The base adds the jackknife and the variants of the sandwich, and removes
+        "nonrobust" if there are weights.
         """
         return ("sandwich", "cluster", "bootstrap")
 
     @property
     def _units(self) -> Identifiers | None:
         """The independent units, where they are not the rows."""
+        return None
+
+    @property
+    def _n_units(self) -> int:
+        return self._sample.nobs if self._units is None else len(self._units.levels)
+
+    def _by_row(self, values: Ints) -> Ints:
+        """Each unit's value, for each of its rows."""
+        return values if self._units is None else values[self._units.codes]
+
+    @functools.cached_property
+    def _singletons(self) -> Bools:
+        """Marks the units that their own effect fits exactly, which say nothing."""
+        if self._units is not None:
+            return np.bincount(self._units.codes) == 1
+        return self._sample.singletons()
+
+    @property
+    def _absorber(self) -> Absorbing | None:
+        """Any absorbed effects, on the sample's rows and with its weights."""
         return None
 
     @property
@@ -96,12 +122,17 @@ class Estimator(LikelihoodModel):
         """
         raise NotImplementedError
 
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        """The weighted regression that each equation is close to."""
+        exog, weights = self._sample["exog"], self._sample.row_weights
+        return [Pulls.of_regression(exog, weights, np.eye(exog.shape[1]))]
+
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats | None:
         """The "nonrobust" covariance; None if undefined."""
         raise NotImplementedError
 
     def _refit(self, estimate: Estimate) -> Refit | None:
-        """A picklable function that fits one bootstrap draw; None if undefined."""
+        """A picklable function that fits one draw of the units; None if undefined."""
         raise NotImplementedError
 
     def _objective(self, params: Floats) -> float:

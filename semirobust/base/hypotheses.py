@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from patsy import DesignInfo
 from scipy import special
 from scipy.linalg import null_space
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from semirobust.base.covariance import transformed, without_negatives
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import quoted
-from semirobust.base.report import Report
+from semirobust.base.report import Report, caution, public_call
 
 # A correlation matrix with an eigenvalue below this is singular but for rounding, as
 # with fewer clusters than slopes.
@@ -36,6 +38,7 @@ class Wald(NamedTuple):
     asked: int
     df_denom: float | None
     starved: bool = False
+    precision: Floats | None = None  # the inverse covariance, where there is one
 
     @property
     def statistic(self) -> float:
@@ -107,7 +110,8 @@ def wald(
     too_few = n_independent is not None and n_independent <= df + 1
     starved = df < count and (too_few or variances[0] < -_SINGULAR)
     chi2 = float(parts**2 @ (1 / variances[used])) if df else np.nan
-    return Wald(chi2, df, count, df_denom, bool(starved))
+    root = scales[:, None] * axes[:, used] / np.sqrt(variances[used])
+    return Wald(chi2, df, count, df_denom, bool(starved), root @ root.T if df else None)
 
 
 def _listing_names(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -133,7 +137,51 @@ class HypothesisTests(LikelihoodModelResults):
     """statsmodels' tests, without their need for a patsy design."""
 
     t_test = _listing_names(LikelihoodModelResults.t_test)
-    wald_test = _listing_names(LikelihoodModelResults.wald_test)
+
+    @functools.wraps(LikelihoodModelResults.cov_params)
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        found = super().cov_params(r_matrix, column, scale, cov_p, other)
+        if r_matrix is None or any(a is not None for a in (scale, cov_p, other)):
+            return found
+        # statsmodels' product would spread one coefficient's NaN to all the others.
+        block = transformed(np.atleast_2d(r_matrix), self._covariance.matrix)
+        if count := np.count_nonzero(np.diag(block) < 0):
+            caution("negative_variance", count, names=f"{count} of the combinations")
+        return without_negatives(block).reshape(np.shape(found))[()]
+
+    @_listing_names
+    @functools.wraps(LikelihoodModelResults.wald_test)
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: float | None = None,
+        *args: Any,
+        **keywords: Any,
+    ) -> Any:
+        if cov_p is None and invcov is None:
+            rows = DesignInfo(self.model.exog_names).linear_constraint(r_matrix).coefs
+            block = transformed(rows, self._covariance.matrix)
+            test = self._wald(rows @ self.params, block)
+            with public_call() as report:
+                if np.isnan(block).any():
+                    report.flag("standard_errors", variant="test")
+                else:
+                    test.check_rank(report)
+            invcov = block * np.nan if test.precision is None else test.precision
+            df_constraints = df_constraints or float(max(test.df, 1))
+        return super().wald_test(
+            r_matrix, cov_p, invcov, use_f, df_constraints, *args, **keywords
+        )
 
     @property
     def _df(self) -> float | None:
@@ -163,11 +211,8 @@ class HypothesisTests(LikelihoodModelResults):
         restrictions = rows[np.isin(names, slopes)]
         if design.implicit_constant is not None and len(restrictions) == len(slopes):
             restrictions = null_space(design.implicit_constant[None]).T @ restrictions
-        used = restrictions.any(axis=0)  # the others may lack a standard error
-        restrictions, cov = restrictions[:, used], self.cov_params()[np.ix_(used, used)]
-        effects = restrictions @ self.params[used]
-        cov = restrictions @ cov @ restrictions.T
-        found = wald(effects, cov, df_denom=self._df_denom)
+        cov = transformed(restrictions, self._covariance.matrix)
+        found = wald(restrictions @ self.params, cov, df_denom=self._df_denom)
         if found.df < found.asked:  # a test of some of the slopes is another test
             return np.nan, np.nan
         return found.statistic, found.pvalue

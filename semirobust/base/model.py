@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from semirobust.base import covariance, state
+from semirobust.base import state
+from semirobust.base.covariance import Covariance
 from semirobust.base.data.columns import as_frame
 from semirobust.base.data.formula.syntax import (
     Context,
@@ -24,6 +25,8 @@ from semirobust.base.prediction import Matrices
 from semirobust.base.report import public_call
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads, serial_blas
+from semirobust.base.uncertainty.choices import request
+from semirobust.base.uncertainty.compute import compute
 
 
 def _constructor_parameters(kind: type) -> frozenset[str]:
@@ -169,7 +172,7 @@ class Model(Estimator):
         start_params: Any = None,
         rng: Seed = None,
         n_jobs: int | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         maxiter: int | None = None,
         disp: bool = False,
         **options: Any,
@@ -178,22 +181,25 @@ class Model(Estimator):
 
         Parameters
         ----------
-        cov_type : {"sandwich", "HC1", "cluster", "HAC", "bootstrap", "nonrobust"}
-            The model's page gives its default. "HC0" is the same as "sandwich".
+        cov_type : str, optional
+            "sandwich" (or "HC0"), "HC1", "HC2", "HC3", "cluster", "cluster-crv3",
+            "cluster-jk", "HAC", "bootstrap" or "nonrobust". The model's page gives its
+            default.
         cov_kwds : dict, optional
-            ``groups`` (a column name, Series or array) for "bootstrap" and "cluster",
-            which also takes a list of two; ``maxlags`` and ``kernel`` for "HAC";
-            ``use_correction`` for "cluster" and "HAC"; ``reps``, ``progress`` and
-            ``scale`` for "bootstrap"; and any that the model lists.
+            ``groups`` (a column name, Series or array) for "bootstrap" and the three
+            cluster types, of which "cluster" also takes a list of two; ``maxlags``,
+            ``kernel`` and ``time`` for "HAC"; ``use_correction``; ``reps`` and
+            ``scale`` for "bootstrap"; ``progress``; and any that the model lists.
         start_params : array_like, optional
             Where to start the search.
         rng : int or Generator, optional
             Drives random starts and the bootstrap. The default is a fixed seed.
         n_jobs : int, optional
             Cores to use; -1 for all. By default kernels use every core and
-            bootstrap draws run one after another. Results do not depend on it.
-        use_t : bool
-            Use Student's t instead of the normal distribution.
+            refits run one after another. Results do not depend on it.
+        use_t : bool, optional
+            Use Student's t instead of the normal distribution. By default only
+            "cluster-crv3" and "cluster-jk" do.
         maxiter : int, optional
             The most iterations of each search. It has no effect on an estimator
             that has a closed form.
@@ -219,7 +225,7 @@ class Model(Estimator):
             self._check_fit_options(options)
         if n_jobs is not None and check_integer("n_jobs", n_jobs, -(2**20)) == 0:
             raise ValueError("n_jobs must not be 0; use 1 for one core or -1 for all.")
-        requested = covariance.request(self, cov_type, cov_kwds)
+        requested = request(self, cov_type, cov_kwds)
         start = None
         if start_params is not None:
             start = self._as_params(start_params, "start_params")
@@ -236,9 +242,12 @@ class Model(Estimator):
                 report.check(
                     "convergence", failed=not estimate.converged, variant=variant
                 )
+            if self._units is None and (singletons := self._singletons.sum()):
+                report.fact("Singletons", singletons)
             report.extend(self._sample.report.findings)
             report.inherited += self._sample.report.inherited
-            influence = covariance.compute(requested, self, estimate, draws, n_jobs)
+            influence = compute(requested, self, estimate, draws, n_jobs)
+            use_t = requested.is_jackknife if use_t is None else use_t
             results = self._results_class(self, estimate, requested, use_t)
             results._review(influence)
             call.extend(report.findings + requested.report.findings)
@@ -379,6 +388,6 @@ def _rebuild(
 
 @state.builder("results")
 def _rebuild_results(
-    model: Model, estimate: Estimate, cov: covariance.Covariance, use_t: bool
+    model: Model, estimate: Estimate, cov: Covariance, use_t: bool
 ) -> ResultsWrapper:
     return ResultsWrapper(model._results_class(model, estimate, cov, use_t))

@@ -1,5 +1,7 @@
 """Small array routines that more than one family needs."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -7,6 +9,7 @@ from scipy import special
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Counts = NDArray[Any]  # of each unit in a refit: whole numbers, or a trace
 
 _BLOCK_ROWS = 2048  # with some dozens of columns, a block stays in the cache
 _NORMAL_IQR = 1.34  # the normal's interquartile range, as Silverman rounds it

@@ -95,13 +95,13 @@ class Matrices(Mapping[str, Floats]):
         return values if self.index is None else pd.Series(values, self.index)
 
 
-def delta_errors(
+def delta_variances(
     function: Callable[[Floats], Floats], params: Floats, covariance: Floats
 ) -> Floats:
-    """The standard error of each value of ``function(params)``, by the delta method.
+    """The variance of each value of ``function(params)``, by the delta method.
 
     It differentiates along the principal axes of the covariance, so it never holds a
-    Jacobian. A value that depends on a parameter with no standard error gets NaN.
+    Jacobian. A value that depends on a parameter with no variance gets NaN.
     """
 
     def slope(direction: Floats) -> Floats:
@@ -110,19 +110,19 @@ def delta_errors(
 
     values = function(params)
     variance = np.where(np.isnan(values), np.nan, 0.0)
-    known = np.diag(covariance) > 0
+    known = np.abs(np.diag(covariance)) > 0
     for j in np.flatnonzero(~known):
         nearer_zero = params.copy()
         nearer_zero[j] -= _STEP * (params[j] or 1.0)
         variance[function(nearer_zero) != values] = np.nan
-    errors = np.sqrt(np.diag(covariance)[known])
+    errors = np.sqrt(np.abs(np.diag(covariance)[known]))
     correlation = covariance[np.ix_(known, known)] / np.outer(errors, errors)
     sizes, axes = np.linalg.eigh(correlation)
     for size, axis in zip(sizes, axes.T, strict=True):
         direction = np.zeros(len(params))
         direction[known] = np.sqrt(abs(size)) * errors * axis
         variance += np.sign(size) * slope(direction) ** 2  # two-way ones can be < 0
-    return np.sqrt(np.where(variance >= 0, variance, np.nan))
+    return variance
 
 
 class Prediction:

@@ -11,15 +11,15 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_params
 
-from semirobust.base import covariance, state
+from semirobust.base import state
 from semirobust.base.codes import CHECKS
-from semirobust.base.covariance import Covariance
+from semirobust.base.covariance import Covariance, without_negatives
 from semirobust.base.data.sample import REMOVED, WEIGHTS
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_choice, check_number, streams
-from semirobust.base.prediction import Matrices, Prediction, delta_errors
+from semirobust.base.prediction import Matrices, Prediction, delta_variances
 from semirobust.base.report import (
     Finding,
     Report,
@@ -36,6 +36,9 @@ from semirobust.base.summary import (
     number,
 )
 from semirobust.base.threads import limit_threads
+from semirobust.base.uncertainty.choices import request
+from semirobust.base.uncertainty.compute import compute
+from semirobust.base.uncertainty.effective_groups import count_groups
 
 
 class Results(HypothesisTests):
@@ -62,10 +65,11 @@ class Results(HypothesisTests):
     def __init__(
         self, model: Estimator, estimate: Estimate, cov: Covariance, use_t: bool
     ) -> None:
-        normalized = cov.matrix / (estimate.scale or np.nan)
+        matrix = without_negatives(cov.matrix)
+        normalized = matrix / (estimate.scale or np.nan)
         super().__init__(model, estimate.params.copy(), normalized, estimate.scale)
         self._estimate, self._covariance = estimate, cov
-        self.cov_params_default = cov.matrix
+        self.cov_params_default = matrix
         self.cov_type, self.cov_kwds, self.use_t = cov.kind, dict(cov.options), use_t
         self.converged = bool(estimate.converged)
         self.objective = float(estimate.objective)
@@ -96,11 +100,38 @@ class Results(HypothesisTests):
     def bootstrap_params(self) -> Any:
         """The estimates of the bootstrap draws that succeeded, one in each row."""
         draws = self._covariance.draws
-        if draws is None:
+        if draws is None or self._covariance.is_jackknife:
             raise AttributeError("There are no draws: fit with cov_type='bootstrap'.")
         if self.model._sample.labelled:
             return pd.DataFrame(draws.params, columns=self.model.exog_names, copy=True)
         return draws.params.copy()
+
+    @property
+    def effective_groups(self) -> pd.Series:
+        """For each coefficient, how many equal, independent groups it rests on.
+
+        The groups are the fit's clusters, or else a panel's units, or else the rows.
+        The count is at most their number, and far less where they differ in size or a
+        regressor varies in few of them. Under ten the sandwich is too small; under
+        three no covariance can be trusted.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, rng=0)
+        >>> data["treated"] = 1.0 * (data.index < 20)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x + treated", data).fit()
+        >>> print(round(results.effective_groups["treated"], -1))
+        20.0
+        """
+        counts, model = self._covariance.effective_groups, self.model
+        if counts is None:  # saved in an earlier format
+            if model._sample.stored is None:
+                raise ValueError(REMOVED)
+            with limit_threads(None):
+                pulls = model._pulls(self._estimate)
+                counts = count_groups(self._covariance, model, pulls)
+        return pd.Series(counts, model.exog_names, name="effective_groups", copy=True)
 
     def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
         """Predict for new data, or for the rows used.
@@ -159,12 +190,15 @@ class Results(HypothesisTests):
         (2, 2)
         """
         matrices = Matrices(self.model._sample, exog, transform, options)
-        with public_call():
+        with public_call() as report:
             predicted = self._predict(self.params, matrices, **options)
-            errors = self._prediction_errors(matrices, **options)
+            variances = self._prediction_variances(matrices, **options)
+            if (negative := variances < 0).any():
+                names = f"{negative.sum()} of the predictions"
+                report.flag("negative_variance", negative.sum(), names=names)
         return Prediction(
             predicted,
-            errors,
+            np.sqrt(np.where(negative, np.nan, variances)),
             row_labels=matrices.index,
             df=self._df,
             error_variance=self._error_variance(**options),
@@ -172,9 +206,9 @@ class Results(HypothesisTests):
             binary="endog" in self.model._sample.categories,
         )
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         """Override where a prediction has estimated parts outside ``params``."""
-        return delta_errors(
+        return delta_variances(
             lambda params: self._predict(params, matrices, **options),
             self.params,
             self._covariance.matrix,
@@ -216,7 +250,7 @@ class Results(HypothesisTests):
         if method == "normal":
             return super().conf_int(alpha)
         draws = self._covariance.draws
-        if draws is None or len(draws.params) < 2:
+        if draws is None or self._covariance.is_jackknife or len(draws.params) < 2:
             raise ValueError("Percentile limits need draws from cov_type='bootstrap'.")
         return np.quantile(draws.params, [alpha / 2, 1 - alpha / 2], axis=0).T
 
@@ -235,7 +269,8 @@ class Results(HypothesisTests):
         Parameters
         ----------
         cov_type, use_t, cov_kwds, rng, n_jobs
-            As for ``fit``; ``use_t`` defaults to that of these results.
+            As for ``fit``; ``use_t`` defaults to that of these results, and to True
+            for a jackknife.
         **keywords
             More entries of ``cov_kwds``.
 
@@ -250,12 +285,11 @@ class Results(HypothesisTests):
         model, estimate = self.model, self._estimate
         if model._sample.stored is None:
             raise ValueError(REMOVED)
-        requested = covariance.request(
-            model, cov_type, {**(cov_kwds or {}), **keywords}
-        )
-        draws, use_t = streams(rng)[0], self.use_t if use_t is None else use_t
+        requested = request(model, cov_type, {**(cov_kwds or {}), **keywords})
+        draws = streams(rng)[0]
+        use_t = self.use_t or requested.is_jackknife if use_t is None else use_t
         with public_call(n_jobs) as call:
-            influence = covariance.compute(requested, model, estimate, draws, n_jobs)
+            influence = compute(requested, model, estimate, draws, n_jobs)
             results = type(self)(model, estimate, requested, use_t)
             results._review(influence)
             call.extend(requested.report.findings)
@@ -495,10 +529,7 @@ class Results(HypothesisTests):
         >>> len(results.predict({"x": [0, 1]}))
         2
         """
-        cov = dataclasses.replace(self._covariance, clusters=None, second_clusters=None)
-        if cov.draws is not None:
-            plan = dataclasses.replace(cov.draws.plan, clusters=None)
-            cov.draws = dataclasses.replace(cov.draws, plan=plan)
+        cov = self._covariance.without_data()
         with limit_threads(None):
             lasting = self._lasting() if self.model._sample.stored else {}
         extras = self._estimate.extras | lasting

@@ -176,6 +176,17 @@ class NetRegression:
             rows[block] += of_theta[block] @ self.response.T
         return rows
 
+    def loadings(self, instruments: Floats) -> Floats:
+        """The change in ``params`` per unit of mass and error in each row, in 2SLS.
+
+        ``instruments`` are net of the controls.
+        """
+        of_theta = self.endogenous
+        if of_theta.size:
+            fit = two_stage(self.outcome, self.endogenous, instruments, self.mass)
+            of_theta = fit.loadings
+        return self.influence(of_theta, np.ones(len(of_theta)))
+
     def model_covariance(self, of_theta: Floats, variance: float) -> Floats:
         """The covariance of ``params`` from that of θ, for errors of one variance."""
         loadings = self.controls.loadings()

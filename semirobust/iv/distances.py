@@ -85,7 +85,7 @@ class Cells(NamedTuple):
 
     def covariance(self, values: Floats, covariance: Covariance) -> Floats:
         """The covariance of the sum of ``influence(values)``."""
-        if not covariance.links_rows:
+        if not covariance.links_rows and covariance.leverage is None:
             # Independent rows add their squares, so copies need not be written out.
             sizes = np.sqrt(self.copies) * self.weights
             return covariance.of_influence(_scaled(values, sizes))

@@ -4,11 +4,12 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Counts, Floats
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.iv.dependence import Dependence
@@ -47,11 +48,17 @@ class _LinearSystem(NamedTuple):
             return None
         return self.axes @ np.linalg.solve(moments, instruments)
 
-    def draw(self, counts: Ints) -> Floats | None:
+    def draw(self, counts: Counts) -> Floats | None:
         """The estimate with the rows repeated ``counts`` times."""
-        rows, weights, copies = self.cells.resample(counts)
+        # A free coefficient would make up for a trace's small weight, so those rows go,
+        # and so do the directions that only they identify.
+        rows, weights, copies = self.cells.resample(counts.astype(np.intp))
+        design, axes = self.design[:, rows], self.axes
+        if counts.dtype.kind == "f":
+            seen = linalg.orth(design @ design.T, 1 / _SINGULAR)
+            design, axes = seen.T @ design, axes @ seen
         dependence = Dependence(self.distances.take(rows), "v", weights, copies)
-        loadings = self._replace(design=self.design[:, rows]).loadings(dependence)
+        loadings = self._replace(design=design, axes=axes).loadings(dependence)
         if loadings is None:
             return None
         return loadings @ (dependence.mass * self.outcome[rows])
@@ -223,6 +230,9 @@ class MMD(DistanceModel):
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats:
         variance = np.mean(estimate.rows["resid"] ** 2)
         return variance * (self._loadings * self._cells.mass) @ self._loadings.T
+
+    def _made_instruments(self, estimate: Estimate) -> Floats:
+        return self._loadings[self._regression.split.endogenous].T
 
     def _refit(self, estimate: Estimate) -> Refit:
         return self._system.draw

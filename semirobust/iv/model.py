@@ -8,9 +8,12 @@ import numpy as np
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.roles import Regressors, Response, Role
 from semirobust.base.data.sample import Sample
+from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
+from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distances import Distances, make_distances
 from semirobust.iv.estimator import TIED_PAIRS, InstrumentEstimator
@@ -67,6 +70,24 @@ class InstrumentModel(Model, InstrumentEstimator):
             subject=self.endog_names,
             other="PartialMMD" if self._has_partial_form else "MMD",
         )
+
+    def _made_instruments(self, estimate: Estimate) -> Floats:
+        """By cell, an instrument for each endogenous regressor, net of the controls."""
+        raise NotImplementedError
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        net, count = self._net, len(self.exog_names)
+        try:
+            made = (
+                self._made_instruments(estimate) if self._endogenous else net.endogenous
+            )
+            columns = net.loadings(made)
+        except np.linalg.LinAlgError:  # no first stage, of which other checks tell
+            columns = net.loadings(net.endogenous)
+        if self._regression.constant is None and not self._absorbed_rank:
+            columns = np.column_stack([columns, np.ones(len(columns))])
+        mix = np.eye(columns.shape[1], count)
+        return [Pulls(columns[self._cells.codes], self._sample.row_weights, mix)]
 
     def _start_report(self) -> Report:
         report = Report()

@@ -71,6 +71,7 @@ class LTS(OutlierModel):
     2 True
     """
 
+    _has_jackknife = False
     _title = "Least Trimmed Squares Results"
 
     def __init__(

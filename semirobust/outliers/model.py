@@ -16,6 +16,7 @@ from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, generator
 from semirobust.base.report import SKIPPED, Report
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.outliers import trimmed
 from semirobust.outliers.checks import review
 from semirobust.outliers.fitting.arrays import Arrays, read_arrays
@@ -26,6 +27,7 @@ from semirobust.outliers.inference import covariance, tests
 from semirobust.outliers.inference.influence import Influence
 from semirobust.outliers.results import OutlierResults
 from semirobust.outliers.trimmed import TrimmingEstimator
+from semirobust.shared.absorb import Absorber
 
 # Each of the search's random starts costs time in the cube of the regressors.
 LTS_LIMIT = ColumnLimit(
@@ -226,6 +228,16 @@ class OutlierModel(Model, TrimmingEstimator):
         influence = Influence(self._fit_of(estimate))
         report.check("cutoff_density", failed=not influence.precise)
         return influence.of_params()
+
+    @property
+    def _absorber(self) -> Absorber | None:
+        return self._problem.absorber
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        problem, last = self._problem, self._fit_of(estimate).last
+        equations, rows = problem.linearize(last), problem.sort(np.arange(self.nobs))
+        weights = last.kept * np.asarray(equations.weights)
+        return [Pulls.of_regression(equations.z, weights, problem.transform, rows)]
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.scale:

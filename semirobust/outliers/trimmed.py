@@ -14,6 +14,7 @@ from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
+from semirobust.base.uncertainty.choices import carried_over
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.effects import level_medians
 from semirobust.outliers.fitting.procedure import Fit, Procedure
@@ -171,6 +172,9 @@ class TrimmedResults(EffectResults, FirstStageResults):
 
     def _review(self, influence: Floats | None) -> None:
         given, report = self.model._arrays.instruments, self._covariance.report
+        procedure = self._procedure
+        if self._covariance.is_jackknife and procedure.retained < 1:
+            report.check("jumping_start", failed=procedure.steps is not None)
         if given is None or not self.scale:
             return
         names = [
@@ -267,7 +271,8 @@ class TrimmedResults(EffectResults, FirstStageResults):
         steps : int or None
             How often to remove and refit; None repeats until nothing changes.
         **options
-            Those of ``fit``. By default the covariance is of the same kind as here.
+            Those of ``fit``. The covariance keeps the type, keywords and clusters
+            that it has here, unless they replace them.
 
         Returns
         -------
@@ -282,14 +287,9 @@ class TrimmedResults(EffectResults, FirstStageResults):
         >>> print(round(results.params["x"]), results.outliers[data.planted].all())
         2 True
         """
-        model, cov = self.model._reweighted(self.params, gauge, steps), self._covariance
-        if not {"cov_type", "cov_kwds"} & set(options):
-            ways = [
-                way for way in (cov.clusters, cov.second_clusters) if way is not None
-            ]
-            groups = {"groups": ways} if ways else {}
-            options |= {"cov_type": cov.kind, "cov_kwds": cov.options | groups}
-        return model.fit(**{"use_t": self.use_t} | options)
+        model = self.model._reweighted(self.params, gauge, steps)
+        options = carried_over(self._covariance, model._sample.index, options)
+        return model.fit(**{"use_t": self.use_t or None} | options)
 
     def _check_least_squares(self, what: str, *, absorbed_too: bool = False) -> None:
         """Refuse where the theory of the residuals does not reach."""

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semirobust.base.covariance import FEW_CLUSTERS
 from semirobust.base.data.columns import factorize
 from semirobust.base.data.sample import Identifiers, Sample
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
 from semirobust.panel.limits import declared_ends, shown
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.sandwich import DominantUnit, Shares
@@ -24,10 +24,6 @@ _MANY_UNITS = 200
 _DOMINANT_SHIFT = 3.0
 # A flat minimum matters if it reaches this many rough standard errors to each side.
 _WIDE_FLAT = 0.5
-# A sandwich cannot see the noise of a coefficient that rests on fewer units than this.
-_FEW_UNITS = 4
-# Only a unit with this share of the regressors' squares can be one of so few.
-_HIGH_LEVERAGE = 0.01
 # With 500 units and t3 errors, TLS covers 93% where a third of the pairs are too far
 # apart to compare, and 85% where just over half are.
 _MOST_APART = 0.4
@@ -115,19 +111,12 @@ def check_continuous(report: Report, pairs: Pairs, outcome: str) -> None:
 def check_support(
     report: Report, pairs: Pairs, scores: Floats, names: list[str]
 ) -> None:
-    """Look for coefficients that rest on too few units for a sandwich to see noise."""
-    informative = pairs.informative
-    if len(informative) < max(FEW_CLUSTERS, len(names) + 1):
-        return  # so few units have a warning of their own
-    doubtful = set(moved_by(pairs, level_directions(scores.T @ scores)))
-    leverage = np.bincount(pairs.unit, pairs.norms**2) * informative
-    if leverage.max() > _HIGH_LEVERAGE * len(pairs.y):
-        for j, axis in enumerate(pairs.axes):
-            variation = np.bincount(pairs.unit, (axis @ pairs.x) ** 2) * informative
-            if variation.sum() ** 2 < _FEW_UNITS * (variation @ variation):
-                doubtful.add(j)
-    listed = quoted(names[j] for j in sorted(doubtful))
-    report.check("few_units", len(doubtful), above=0, names=listed)
+    """Look for coefficients whose pairs are fitted exactly, and so show no noise."""
+    if pairs.informative.sum() < max(FEW_CLUSTERS, len(names) + 1):
+        return  # so few units cannot show it in every direction
+    doubtful = moved_by(pairs, level_directions(scores.T @ scores))
+    listed = quoted(names[j] for j in doubtful)
+    report.check("exact_pairs", len(doubtful), above=0, names=listed)
 
 
 def check_overlap(report: Report, pairs: Pairs, params: Floats) -> None:

@@ -16,6 +16,7 @@ from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_number, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.panel import diagnostics
 from semirobust.panel.diagnostics import check_heaps
 from semirobust.panel.layout import absorbed_columns, build_pairs
@@ -229,6 +230,12 @@ class _TrimmedModel(Model, PairedEstimator):
             return None
         diagnostics.check_support(report, pairs, scores, self.exog_names)
         return influence.copy()
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        pairs = self._pairs
+        weights = (pairs.unit_weights * pairs.informative)[pairs.unit]
+        assert pairs.order is not None
+        return [Pulls.of_regression(pairs.x.T, weights, pairs.transform, pairs.order)]
 
     def _refit(self, estimate: Estimate) -> UnitRefit | None:
         if not estimate.extras["identified"]:

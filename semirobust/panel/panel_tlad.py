@@ -37,6 +37,7 @@ class PanelTLAD(_TrimmedModel):
     {'x1': 1.0, 'x2': -0.5}
     """
 
+    _has_jackknife = False
     _title = "Trimmed Least Absolute Deviations Results"
     _loss = "absolute"
     _most_pairs = 20_000_000

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from semirobust.base.data.periods import period_ranks
 from semirobust.base.estimator import Estimator
 from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest, MarginalEffects
@@ -12,7 +13,6 @@ from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.plotting import figure_and_axes
 from semirobust.base.report import SKIPPED, Report, caution
 from semirobust.panel import margins
-from semirobust.panel.layout import period_ranks
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.symmetry import Moments, symmetry_moments
 from semirobust.shared.effects.driver import EffectResults

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Counts, Floats
 from semirobust.panel.absolute import AbsoluteRefit, minimize_absolute, solve_absolute
 from semirobust.panel.pairs import Loss, Pairs
 from semirobust.panel.squares import Solution, minimize_squares
@@ -145,7 +145,7 @@ class UnitRefit:
         k, rows = self.pairs.x.shape
         return self.pairs.count * k >= _WORTH_THREADS and rows <= _MOST_THREADED_ROWS
 
-    def __call__(self, counts: Ints) -> Floats | None:
+    def __call__(self, counts: Counts) -> Floats | None:
         pairs, weights = self.pairs, self.pairs.weights * counts
         if self.simplexes:
             found = [refit(weights) for refit in self.simplexes]

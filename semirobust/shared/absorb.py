@@ -25,6 +25,10 @@ from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 # Up to this many levels outside the largest factor, an eigendecomposition of the
 # reduced system takes a few milliseconds, and gives its exact rank.
 _DIRECT_LEVELS = 300
+# Up to this many, it takes about a second, which is worth paying for exact leverages.
+_LEVERAGE_LEVELS = 2000
+# The rows' loadings on those levels are held this many numbers at a time.
+_LEVERAGE_CELLS = 2**20
 # An eigenvalue of the reduced system, scaled to lie between 0 and 1, counts as zero
 # below this. Rounding leaves about 1e-14; a chain of 300 levels has about 1e-5.
 _ZERO = 1e-11
@@ -239,6 +243,36 @@ class Absorber:
         for (_, j), (_, labels) in self.components.items():
             redundant[j] = max(redundant[j], len(np.unique(labels[present[j]])))
         return int(sum(own.sum() for own in present)) - sum(redundant)
+
+    def rank_of(self, factors: Sequence[int]) -> int:
+        """The `rank` of some of the factors, by their numbers."""
+        if len(factors) == 1:
+            return int(np.count_nonzero(self._totals[factors[0]]))
+        return Absorber([self.codes[j] for j in factors], self.weights).rank
+
+    def leverage(self) -> Floats:
+        """Each row's hat value in the regression on the effects.
+
+        Beyond 2,000 levels outside the largest factor, it is that of a design in which
+        the factors are orthogonal, as in a balanced panel.
+        """
+        first = self.codes[self.largest]
+        weights = np.ones(len(first)) if self.weights is None else self.weights
+        if self._others and len(self._rest_totals) > _LEVERAGE_LEVELS:
+            pairs = zip(self._totals, self.codes, strict=True)
+            return 1 - np.prod(
+                [1 - weights * reciprocal(t)[c] for t, c in pairs], axis=0
+            )
+        values = self._inverse_totals[first, 0]
+        if self._others:
+            means = sparse.diags_array(self._inverse_totals[:, 0]) @ self._crossed
+            step = _LEVERAGE_CELLS // len(self._rest_totals)
+            for start in range(0, len(first), step):
+                rows = slice(start, start + step)
+                loadings = self._rest[rows] @ self._inverse_root
+                loadings -= means[first[rows]] @ self._inverse_root
+                values[rows] += np.einsum("ij,ij->i", loadings, loadings)
+        return weights * values
 
     def determined(self, codes: Sequence[Ints] | None = None) -> Bools:
         """For which rows the rows of positive weight fix the sum of the effects.

@@ -64,6 +64,7 @@ def test_clusters_follow_the_rows_used(data, model, ols, groups):
     assert_allclose(ours.pvalues, theirs.pvalues)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_few_clusters_warn(model):
     with pytest.warns(InferenceWarning, match="only 3") as caught:
         results = model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
@@ -74,8 +75,13 @@ def test_few_clusters_warn(model):
 @pytest.mark.parametrize(
     ("cov_type", "cov_kwds", "message"),
     [
-        ("HC3", None, "'nonrobust', 'sandwich', 'cluster', 'bootstrap'"),
+        ("HC4", None, "'nonrobust', 'sandwich', 'cluster', 'bootstrap'"),
         ("cluster", None, "needs cov_kwds"),
+        ("cluster-crv3", None, "needs cov_kwds"),
+        ("cluster-jk", {"groups": ["firm", "g"]}, "clusters of one kind"),
+        ("HC3", {"groups": "firm"}, "does not take 'groups'"),
+        ("HAC", {"time": "g"}, "'g' have no clear order"),
+        ("HAC", {"time": np.ones(500)}, "one period"),
         ("sandwich", {"groups": "firm"}, "does not take 'groups'"),
         ("cluster", {"groups": "frim"}, "Did you mean 'firm'"),
         ("cluster", {"groups": np.arange(7)}, "has 7 rows"),
@@ -111,6 +117,7 @@ def test_draws_can_be_replayed(model):
     assert_array_equal(replayed, results.bootstrap_params)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_failed_draws_are_counted(data):
     data["rare"] = (np.arange(500) == 10).astype(float)
     with pytest.warns(BootstrapWarning, match="of 100 bootstrap draws"):

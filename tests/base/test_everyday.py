@@ -14,7 +14,7 @@ from semirobust.base.exceptions import (
     MissingValueError,
     SpecificationWarning,
 )
-from semirobust.base.prediction import delta_errors
+from semirobust.base.prediction import delta_variances
 from tests.base.toy import Toy
 
 
@@ -152,8 +152,8 @@ def test_the_delta_method_knows_which_errors_it_lacks():
         return np.array([np.exp(params[0]), params[0] * params[1], np.nan])
 
     covariance = np.array([[4.0, np.nan], [np.nan, np.nan]])
-    errors = delta_errors(function, np.array([1.0, 1.0]), covariance)
-    assert_allclose(errors, [2 * np.e, np.nan, np.nan], rtol=1e-5)
+    variances = delta_variances(function, np.array([1.0, 1.0]), covariance)
+    assert_allclose(np.sqrt(variances), [2 * np.e, np.nan, np.nan], rtol=1e-5)
 
 
 def test_an_unrelated_warning_silences_no_other(data):

@@ -229,6 +229,7 @@ def test_dependent_residuals_warn_only_with_an_endogenous_regressor():
     assert abs(fit.params["z"] - 1) < 3 * fit.bse["z"]
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_dummy_for_one_row_is_named():
     data = simulate.iv(rng=7).assign(single=1.0 * (np.arange(500) == 0))
     with pytest.warns((IdentificationWarning, HessianInversionWarning)) as caught:

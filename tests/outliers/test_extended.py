@@ -30,6 +30,7 @@ CORRECTED = {"use_correction": True}
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_an_infinite_cutoff_is_statsmodels(weighted):
     data = panel(25, 20).assign(w=lambda d: np.exp(d.x / 4))
     data["w"] /= data.w.mean()
@@ -211,6 +212,7 @@ def test_absorbed_fits_are_saved_and_predict_without_their_data():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_rare_dummy_whose_rows_are_all_outliers_warns():
     data = panel(40, 6).assign(rare=lambda d: d.index.isin([0, 7]) * 1.0)
     data.loc[[0, 7], "y"] += [12, -12]

@@ -24,6 +24,7 @@ def test_stackloss():
     assert list(data.index[~results.outliers] + 1) == [*range(5, 13), *range(15, 20)]
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.integers(0, 10**6), st.integers(9, 13), st.integers(1, 4), st.booleans())
 def test_equals_full_enumeration(seed, nobs, width, discrete):
@@ -85,6 +86,7 @@ def test_factor_with_twenty_levels(formula, share, leverage):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_rare_dummies_absent_from_every_subsample():
     y, x = regression(30_000)
     x = np.column_stack([x, np.eye(30_000, 3)])

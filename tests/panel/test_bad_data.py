@@ -96,6 +96,7 @@ def test_a_dummy_in_silent_units_is_refused(estimator, data):
         fit(estimator, with_units(data, [(0, 0), (0, 0)]), WITH_DUMMY)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_pairs_censored_once_can_identify_a_coefficient(data):
     both_ways = with_units(data, [(3, 0), (0, 2), (0, 2.5), (0, 1)] * 2)
     results = fit(PanelTLS, both_ways, WITH_DUMMY)
@@ -110,6 +111,7 @@ def test_a_flat_minimum_gives_its_midpoint_and_warns(data):
     assert_allclose(results.params["dummy"], 6)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_level_objective_has_no_standard_errors():
     # Both pairs that bear on the dummy are fitted perfectly over a range of values.
     data = with_units(simulate.panel(300, 3, rng=0), [(1, 0), (0, 1)])
@@ -124,14 +126,23 @@ def test_a_level_objective_has_no_standard_errors():
 
 @pytest.mark.parametrize("outcomes", [[(1, 2)], [(1, 2), (1, 3), (2, 1)]])
 @pytest.mark.filterwarnings("ignore:.*no usable standard error for .dummy")
+@pytest.mark.filterwarnings("ignore:The pairs that bear on .dummy")
 def test_a_rare_dummy_warns_that_its_error_is_too_small(estimator, data, outcomes):
-    with pytest.warns(InferenceWarning, match="on 'dummy' lie in very few units"):
+    with pytest.warns(InferenceWarning, match="units carry the estimate of 'dummy'"):
         fit(estimator, with_units(data, outcomes), WITH_DUMMY)
+
+
+def test_pairs_that_are_fitted_exactly_warn(data):
+    exact = with_units(data, [(1, 2)] * 12)
+    columns = ["x1", "x2"]
+    exact.loc[len(data) :, columns] = 0.0
+    with pytest.warns(InferenceWarning, match="bear on 'dummy' are fitted exactly"):
+        fit(PanelTLS, exact, WITH_DUMMY)
 
 
 def test_an_outlying_regressor_warns(estimator, data):
     data.loc[data.y.idxmax(), "x1"] = 1e4
-    with pytest.warns(InferenceWarning, match="on 'x1' lie in very few units"):
+    with pytest.warns(InferenceWarning, match="three units carry the estimate of 'x1'"):
         fit(estimator, data)
 
 
@@ -142,6 +153,7 @@ def test_a_binary_outcome_warns(data):
 
 @pytest.mark.parametrize("others", [[], [(2, 0)] * 3])
 @pytest.mark.filterwarnings("ignore:.*no usable standard error for .dummy")
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_draws_that_lose_the_dummy_are_counted(estimator, data, others):
     # A draw without the first unit loses rank, or has only censored rows to go on.
     rare = with_units(data, [(1, 2), *others])
@@ -153,6 +165,7 @@ def test_draws_that_lose_the_dummy_are_counted(estimator, data, others):
 
 
 @pytest.mark.filterwarnings("ignore:One unit, 1004")
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_distant_rival_minimum_warns():
     data = with_units(
         simulate.panel(600, 3, sample="truncated", rng=2),

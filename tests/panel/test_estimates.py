@@ -27,6 +27,7 @@ def test_tls_on_jtrain(jtrain):
     assert (results.nobs, results.n_groups, results.n_pairs) == (390, 131, 379)
 
 
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_tls_matches_plm_on_two_years(jtrain):
     model = PanelTLS.from_formula(
         "hrsemp ~ grant + lemploy + d88", jtrain, groups="fcode", subset=jtrain.d89 == 0

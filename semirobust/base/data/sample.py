@@ -18,7 +18,7 @@ from semirobust.base.data.columns import (
 )
 from semirobust.base.data.formula.design import Design
 from semirobust.base.exceptions import MissingValueError
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.report import LEGACY, Finding, Report
 from semirobust.base.state import record
 
@@ -142,6 +142,11 @@ class Sample:
         return self[WEIGHTS] if self.weighted else None
 
     @property
+    def row_weights(self) -> Floats:
+        """The sampling weights, or ones."""
+        return self[WEIGHTS] if self.weighted else np.ones(self.nobs)
+
+    @property
     def uneven_weights(self) -> Floats | None:
         """The same, but None if they are all equal."""
         weights = self.weights
@@ -152,6 +157,18 @@ class Sample:
         """The effects that the role "absorb" named."""
         labels = self.rows.labels.items()
         return [found for key, found in labels if key.startswith(f"{ABSORB} ")]
+
+    def singletons(self) -> Bools:
+        """Mark the rows alone in a level of an effect, and those that then are."""
+        found, codes = np.ones(self.nobs, dtype=bool), [e.codes for e in self.absorbed]
+        rows = np.arange(self.nobs)
+        while codes:
+            shared = np.all([(np.bincount(own) > 1)[own] for own in codes], axis=0)
+            if shared.all():
+                break
+            rows, codes = rows[shared], [own[shared] for own in codes]
+        found[rows] = False
+        return found
 
     @property
     def index(self) -> pd.Index:

@@ -249,6 +249,11 @@ class MDep(DistanceModel, MDepEstimator):
         influence = self._sandwich(estimate, report, bandwidth, paper=True)
         return None if influence is None else influence.T @ influence
 
+    def _made_instruments(self, estimate: Estimate) -> Floats:
+        net = self._net
+        sums = self._dependence.centred_sums(np.ascontiguousarray(net.endogenous.T))
+        return net.controls.residuals(sums.T)
+
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.converged:
             return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.numerics import Floats, Ints, is_positive_definite
+from semirobust.base.numerics import Counts, Floats, Ints, is_positive_definite
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.descent import Descent, descend
 from semirobust.iv.distances import Cells, Distances
@@ -29,10 +29,14 @@ def _nudge(count: int) -> Floats:
 
 
 def refit(
-    equation: Equation, dependence: Dependence, start: Floats, inverse: Floats
+    equation: Equation,
+    dependence: Dependence,
+    start: Floats,
+    inverse: Floats,
+    reach: float = 1.0,
 ) -> Descent:
-    """Descend to a small fraction of a standard error."""
-    error = 1 / np.sqrt(dependence.nobs)
+    """Descend to a small fraction of the usual move, of ``reach`` standard errors."""
+    error = reach / np.sqrt(dependence.nobs)
     # A start exactly on a large kink, where discrete data put it, could not leave it.
     start = start + 0.05 * error * _nudge(len(start))
     function = equation.objective(dependence)
@@ -54,7 +58,7 @@ class BootstrapDraw:
     starts: list[Floats]
     inverse: Floats
 
-    def __call__(self, counts: Ints) -> Floats | None:
+    def __call__(self, counts: Counts) -> Floats | None:
         rows, weights, copies = self.cells.resample(counts)
         equation = self.equation.take(rows)
         if len(rows) < 4 or 2 * weights.max() >= weights @ copies:
@@ -67,7 +71,11 @@ class BootstrapDraw:
         dependence = Dependence(
             self.distances.take(rows), self.centering, weights, copies
         )
-        ends = [refit(equation, dependence, at, self.inverse) for at in self.starts]
+        # Deleting one cluster moves the estimate far less than resampling does.
+        reach = 1.0 if counts.max() > 1 else np.sqrt(1 - counts.mean()) or 1.0
+        ends = [
+            refit(equation, dependence, at, self.inverse, reach) for at in self.starts
+        ]
         ends = [end for end in ends if end.settled and equation.admits(end.point)]
         if not ends:
             return None

@@ -17,7 +17,7 @@ from semirobust.base.options import (
     quoted,
 )
 from semirobust.base.plotting import figure_and_axes, literal
-from semirobust.base.prediction import Matrices, delta_errors
+from semirobust.base.prediction import Matrices, delta_variances
 from semirobust.base.report import caution
 from semirobust.base.threads import limit_threads
 from semirobust.iv.dependence import Dependence
@@ -97,11 +97,11 @@ class MDepResults(DistanceResults):
         systematic = self.model._from_index(matrices["exog"] @ params)
         return self.model._to_outcome_scale(intercept + systematic)
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         """The delta method in the slopes and the median residual together."""
         model, params, sample = self.model, self.params, self.model._sample
         residuals, exog = self.resid, sample["exog"]
-        weights = np.ones(self.nobs) if sample.weights is None else sample.weights
+        weights = sample.row_weights
         if (draws := self._covariance.draws) is not None:
             medians = [
                 centre(
@@ -120,7 +120,7 @@ class MDepResults(DistanceResults):
             own = centre_influence(residuals, weights, "median")
             sums = [Sensitivity(0.0, unit) for unit in np.eye(len(params))]
             matrix = self._covariance_of([*sums, Sensitivity(0.0, moves, own)])
-        return delta_errors(
+        return delta_variances(
             lambda both: self._at(both[:-1], both[-1], matrices),
             np.append(params, self.intercept),
             matrix,

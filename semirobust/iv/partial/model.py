@@ -1,5 +1,6 @@
 """What PartialMDep and PartialMMD share."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from semirobust.base.bootstrap import Refit
 from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Effects
 from semirobust.base.estimator import Estimate
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Counts, Floats
 from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
@@ -43,7 +44,7 @@ class _Draw:
     criterion: Criterion
     robust: bool
 
-    def __call__(self, counts: Ints) -> Floats:
+    def __call__(self, counts: Counts) -> Floats:
         mass = self.cells.total(counts) * self.cells.weights
         rows = np.flatnonzero(mass)
         net = NetRegression(self.data.take(rows, mass[rows]))
@@ -187,6 +188,14 @@ class PartialModel(InstrumentModel, PartialEstimator):
         variance = self._problem.shares @ fit.errors**2
         within = self.nobs / (self.nobs - self._absorbed_rank)
         return within * self._net.model_covariance(of_theta, variance)
+
+    @functools.cached_property
+    def _absorber(self) -> Absorber | None:
+        codes = [effect.codes for effect in self._sample.absorbed]
+        return Absorber(codes, self._sample.uneven_weights) if codes else None
+
+    def _made_instruments(self, estimate: Estimate) -> Floats:
+        return self._problem.features @ self._problem.moments[:, :-1]
 
     def _refit(self, estimate: Estimate) -> Refit:
         data, robust = self._regression, self._problem.robust

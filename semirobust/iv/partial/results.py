@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semirobust.base.covariance import FEW_CLUSTERS
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, check_number, quoted
@@ -16,6 +15,7 @@ from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices
 from semirobust.base.summary import Summary, facts_table, number
 from semirobust.base.threads import serial_blas
+from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
 from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.partial import moment_tests
 from semirobust.iv.partial.moment_tests import (
@@ -114,14 +114,14 @@ class PartialResults(InstrumentResults):
     @property
     def _sampling(self) -> Sampling:
         model, covariance = self.model, self._covariance
-        factor = 1.0
-        if covariance.clusters is None:
+        factor, rows = 1.0, int(np.count_nonzero(~model._singletons))
+        if covariance.clusters is None and covariance.leverage is None:
             # Residuals on the controls are smaller than the errors, by this much.
-            lost = self.nobs / (self.nobs - model._net.controls.rank)
+            lost = rows / (self.nobs - model._net.controls.rank)
             factor = max(lost / covariance.factor, 1.0)
         return Sampling(
             lambda terms: factor * model._cells.covariance(terms, covariance),
-            covariance.n_independent or self.nobs,
+            covariance.n_independent or rows,
         )
 
     def _coefficient_test(self) -> CoefficientTest:
@@ -401,10 +401,10 @@ class PartialResults(InstrumentResults):
             return self.model._to_outcome_scale(fitted + change, **options)
         return self.model._predict(params, matrices, **options)
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         if self.model._absorbed_rank:
             raise ValueError(
                 "Absorbed effects have no standard errors, so predictions have none. "
                 "Write the effects as dummies, such as C(firm)."
             )
-        return super()._prediction_errors(matrices, **options)
+        return super()._prediction_variances(matrices, **options)

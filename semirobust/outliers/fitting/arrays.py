@@ -6,7 +6,7 @@ import numpy as np
 
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Counts, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.outliers.fitting.extended import ExtendedRegression, Instruments
 from semirobust.outliers.fitting.problem import Problem
@@ -35,8 +35,10 @@ class Arrays(NamedTuple):
             return Regression.build(self.endog, self.exog)
         return ExtendedRegression.build(*self)
 
-    def drawn(self, counts: Ints) -> "Arrays":
+    def drawn(self, counts: Counts) -> "Arrays":
         """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
+        if counts.dtype.kind == "f":
+            return self._with_trace(counts)
         rows = np.repeat(np.arange(len(counts)), counts)
         copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
         factors = []
@@ -53,6 +55,16 @@ class Arrays(NamedTuple):
             instruments = instruments._replace(excluded=instruments.excluded[rows])
         endog, exog = self.endog[rows], self.exog[rows]
         return Arrays(endog, exog, weights, instruments, tuple(factors))
+
+    def _with_trace(self, counts: Floats) -> "Arrays":
+        """All rows but some, which stay only as far as a coefficient needs them."""
+        if not self.is_plain:
+            own = 1.0 if self.weights is None else self.weights
+            return self._replace(weights=counts * own)
+        # Weights would change the procedure. A row that is fitted exactly does not.
+        whole = Regression.build(self.endog, self.exog)
+        rows = whole.span(whole.sort(counts == 1), np.zeros(len(counts)))[0]
+        return self.drawn(whole.unsort(rows).astype(np.intp))
 
 
 def instrument_split(sample: Sample) -> Split | None:

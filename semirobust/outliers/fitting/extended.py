@@ -129,6 +129,10 @@ class ExtendedRegression(Problem):
         """The fit of all rows."""
         return self._fit(np.ones(self.nobs, dtype=bool), np.zeros(self.nobs), math.inf)
 
+    @property
+    def n_singletons(self) -> int:
+        return int(np.count_nonzero(np.equal(self.untrimmed.equations.spread, 0)))
+
     def comparable_resid(self, stage: Stage) -> Floats:
         equations = self.linearize(stage)
         return equations.resid * reciprocal(equations.spread)

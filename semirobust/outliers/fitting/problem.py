@@ -86,6 +86,11 @@ class Problem:
         """The rows, less one for each absorbed effect."""
         return self.nobs - (self.absorber.rank if self.absorber else 0)
 
+    @property
+    def n_singletons(self) -> int:
+        """The rows that are alone in a level of an effect."""
+        return 0
+
     def params(self, coef: Floats) -> Floats:
         """Coefficients in the user's units."""
         return self.transform @ coef + self.offset

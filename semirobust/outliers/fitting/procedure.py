@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Counts, Floats
 from semirobust.outliers.fitting import starts
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import Expansion
@@ -118,9 +118,9 @@ class Procedure:
         restored = stages[-1].kept & ~within
         return Fit(self, problem, stages, done, judged, restored, converged)
 
-    def resample(self, arrays: Arrays, start: Floats, counts: Ints) -> Floats | None:
-        """A bootstrap draw: the whole search for outliers, on the rows drawn."""
-        drawn = arrays.drawn(counts.astype(np.intp))
+    def resample(self, arrays: Arrays, start: Floats, counts: Counts) -> Floats | None:
+        """The whole search for outliers, on the rows drawn."""
+        drawn = arrays.drawn(counts)
         if len(drawn.endog) <= len(start):
             return None
         try:

@@ -21,14 +21,14 @@ _MOST_SCALE_FEEDBACK = 0.95
 _MOST_FEEDBACK = 0.8
 
 
-def density_weights(distances: Floats, scale: float) -> Floats:
+def density_weights(distances: Floats, scale: float, singletons: int = 0) -> Floats:
     """Kernel weights whose mean estimates the density of ``distances`` at zero.
 
     The curvature of LTS is a small difference between the share kept and a multiple
     of the density, so the bias of a second-order kernel would swamp it. This is the
     Gaussian kernel of order four, with the rate of bandwidth that suits that order.
     """
-    bandwidth = 1.2 * scale * len(distances) ** (-1 / 9)
+    bandwidth = 1.2 * scale * (len(distances) - singletons) ** (-1 / 9)
     squares = np.minimum(np.abs(distances) / bandwidth, 30) ** 2
     return (3 - squares) * np.exp(-squares / 2) / (bandwidth * math.sqrt(8 * math.pi))
 
@@ -188,11 +188,12 @@ class Influence:
         # A change of coefficients moves rows in at one end and out at the other; a
         # change of scale moves them in at both. Line 0 is of e, and line 1 of e².
         by_shift, by_scale = np.zeros((2, 2, len(resid)))
+        singletons = self._fit.problem.n_singletons
         for side in (-1, 1):
             distance = judged - side * cutoff * before.scale
             at_edge = resid - distance
             added = np.array([at_edge * new_units, at_edge**2 - variance])
-            added *= weights * density_weights(distance, self.error_scale)
+            added *= weights * density_weights(distance, self.error_scale, singletons)
             by_shift += side * added
             by_scale += added
         by_shift *= old_units

@@ -17,6 +17,7 @@ from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection import equations
 from semirobust.selection.continuous import series
 from semirobust.selection.continuous.curves import (
@@ -35,6 +36,7 @@ from semirobust.selection.equations import (
 )
 from semirobust.selection.index.klein_spady import KleinSpady
 from semirobust.selection.normal.selected_regression import SelectedRegression
+from semirobust.selection.probit import probit_terms
 
 _LEAST_ROWS = 30
 _MOST_KNOTS = 50  # each costs a column of the rows; cross-validation stops at 20
@@ -165,6 +167,7 @@ class ContinuousSelection(Model, SeriesEstimator):
 
     _title = "Semiparametric Selection Results"
     _results_class = ContinuousSelectionResults
+    _prefixes = equations.PREFIXES
     _predictors = ("exog", "exog_select")
 
     def __init__(
@@ -316,6 +319,20 @@ class ContinuousSelection(Model, SeriesEstimator):
         own = series.regression_influence(data, index, curves.knots, moves)
         slopes = own[:, : len(curves.slopes)] @ units.outcome_transform.T
         return np.hstack([slopes, first])
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        """Those of Heckman's two steps, as a spline's ends have leverage by design."""
+        sample, params, data = self._sample, estimate.params, self._whitened[0]
+        slopes, coefficients = split(params, self._free)
+        index = data.selection @ estimate.extras["curves"]["selection"]
+        exog = equations.observed_values(sample, "exog")[1]
+        mills = probit_terms(index[data.selected])[1]
+        columns = [exog - exog.mean(axis=0), mills, np.ones(len(mills))]
+        k, fixed, count = len(slopes), int(self._free.argmin()), len(params)
+        return [
+            equations.equation_pulls(sample, "exog", columns, range(k), count),
+            equations.index_pulls(sample, "exog_select", coefficients, fixed, k, count),
+        ]
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         curves = Curves(**estimate.extras["curves"])

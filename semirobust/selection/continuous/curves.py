@@ -167,7 +167,7 @@ def whiten(sample: Sample) -> tuple[SelectedRegression, Units]:
         units.outcome(exog),
         selected,
         units.selection(exog_select),
-        equations.row_weights(sample),
+        sample.row_weights,
     )
     return data, units
 

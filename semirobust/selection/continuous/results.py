@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from semirobust.base.covariance import times_covariance, transformed
 from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
@@ -141,7 +142,7 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
         if np.isnan(self.intercept):
             return np.nan
         gradient = self._origin.gradient
-        variance = float(self._times_covariance(gradient)[0] @ gradient[0])
+        variance = float(transformed(gradient, self._joint_covariance)[0, 0])
         return variance**0.5 if variance >= 0 else np.nan
 
     def _notes(self) -> list[str]:
@@ -159,7 +160,8 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
             return self._estimate.extras["joint_covariance"]
         curves, model = self._curves, self.model
         cov = np.full((len(curves.vector),) * 2, np.nan)
-        if "first_influence" not in self._estimate.rows:
+        lacking = np.isnan(self._covariance.matrix).all()
+        if lacking or "first_influence" not in self._estimate.rows:
             return cov
         known = np.isfinite(curves.vector)
         with limit_threads(None):
@@ -176,7 +178,7 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
 
     @functools.cached_property
     def _replayed(self) -> Floats:
-        """What is known of the curves, in each bootstrap draw that has all of it."""
+        """What is known of the curves, in each draw that can be used."""
         (data, units), curves = self.model._whitened, self._curves
         fixed, vectors = (curves.knots, curves.link_knots, curves.threshold), []
         assert self._covariance.draws is not None
@@ -186,12 +188,11 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
             index = series.calibrate(drawn, direction)
             vectors.append(Curves.fit(drawn, index, *fixed).vector)
         known = np.isfinite(curves.vector)
-        draws = np.reshape(vectors, (-1, len(known)))[:, known]
-        return draws[np.isfinite(draws).all(axis=1)]
+        return self._covariance.usable(np.reshape(vectors, (-1, len(known)))[:, known])
 
     def _check_draws(self, report: Report) -> None:
         if self._covariance.draws is not None:
-            self._check_replay(report, len(self._replayed))
+            self._check_replay(report, self._replayed)
 
     def _review(self, influence: Floats | None) -> None:
         check_rivals(self, influence, "maximum")
@@ -235,11 +236,11 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
             variant = "link" if of_link else "control"
             caution("index_range", count, above=0, variant=variant)
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         if options.get("which") != "selection_index":
-            return super()._prediction_errors(matrices, **options)
+            return super()._prediction_variances(matrices, **options)
         z, k = matrices["exog_select"][:, self.model._free], len(self._curves.slopes)
-        return np.sqrt((z @ self._covariance.matrix[k:, k:] * z).sum(axis=1))
+        return (times_covariance(z, self._covariance.matrix[k:, k:]) * z).sum(axis=1)
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:
         if options.get("which") not in INDICES:

@@ -18,7 +18,6 @@ from semirobust.selection.effects.functionals import (
     FEW_ROWS,
     Probability,
 )
-from semirobust.selection.equations import row_weights
 from semirobust.selection.smoothing import (
     CENTRAL_TAIL,
     central,
@@ -107,7 +106,7 @@ class Anchored:
         outcome, selection = sample["exog"][selected], sample["exog_select"][selected]
         self._coefficients, self._weight = (
             coefficients[0],
-            row_weights(sample)[selected],
+            sample.row_weights[selected],
         )
         self._line = IndexLine.through(outcome, coefficients[0])
         self._indices = np.column_stack(

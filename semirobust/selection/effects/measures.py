@@ -8,7 +8,6 @@ from scipy import special
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_number
 from semirobust.selection.effects.changes import SelectionResults
-from semirobust.selection.equations import row_weights
 from semirobust.selection.probit import probit_terms
 
 # Fitted probabilities are kept this far from 0 and 1, so that residuals are finite.
@@ -65,7 +64,7 @@ class FitMeasures(SelectionResults):
             which = "conditional"
         label = sample["endog" if equation == "outcome" else "selection"]
         probability = np.asarray(self.predict(which=which)).clip(_EDGE, 1 - _EDGE)
-        return _Fitted(label, probability, row_weights(sample) * ~np.isnan(label))
+        return _Fitted(label, probability, sample.row_weights * ~np.isnan(label))
 
     @property
     def resid_response(self) -> Floats:

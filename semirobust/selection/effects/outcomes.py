@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semirobust.base.covariance import times_covariance
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
@@ -58,14 +59,14 @@ class ContinuousOutcomeResults(SelectionResults):
             rows = slice(start, start + _BLOCK_ROWS)
             yield rows, self._linearize({r: designs[r][rows] for r in roles}, which)
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         blocks = self._in_blocks(matrices, options.get("which", "outcome"))
+        cov = self._joint_covariance
         variances = [
-            (self._times_covariance(block.gradient) * block.gradient).sum(axis=1)
+            (times_covariance(block.gradient, cov) * block.gradient).sum(axis=1)
             for _, block in blocks
         ]
-        with np.errstate(invalid="ignore"):  # two-way clusters can make one negative
-            return np.sqrt(np.concatenate(variances))
+        return np.concatenate(variances)
 
     def _prediction_range(self, **options: Any) -> tuple[float, float]:
         if options.get("which") == "selection":

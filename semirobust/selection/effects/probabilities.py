@@ -119,9 +119,9 @@ class ProbabilityResults(FitMeasures):
                 "effect_bounds() for a confidence interval of a change."
             )
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         ProbabilityResults._check_delta_method(self, options)
-        return super()._prediction_errors(matrices, **options)
+        return super()._prediction_variances(matrices, **options)
 
     def _prediction_range(self, **options: Any) -> tuple[float, float]:
         is_index = options.get("which", "outcome").endswith("index")

@@ -279,8 +279,8 @@ class KernelOutcome:
         gradient = gradient @ self._linear.direction_slope
         return Sensitivity(value, gradient, influence, supports=supports)
 
-    def errors(self, exog: Floats, covariance: Covariance) -> Floats:
-        """The standard error at each of many points; NaN where it is not identified.
+    def variances(self, exog: Floats, covariance: Covariance) -> Floats:
+        """The variance at each of many points; NaN where it is not identified.
 
         Its parts are worked out along the index, and interpolated.
         """
@@ -298,7 +298,7 @@ class KernelOutcome:
         )
         lever = self._standardizer(exog) - np.transpose(centre)
         gradient = slope[:, None] * (lever @ self._linear.direction_slope)
-        return np.sqrt(noise + ((gradient @ covariance.matrix) * gradient).sum(axis=1))
+        return noise + ((gradient @ covariance.matrix) * gradient).sum(axis=1)
 
 
 class AveragedKernelOutcome(KernelOutcome):

@@ -16,6 +16,7 @@ from semirobust.base.options import check_choice, check_integer, check_number, q
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection import equations
 from semirobust.selection.effects.bounds import Anchored, read_bounds
 from semirobust.selection.index import diagnostics, fitted, two_stage
@@ -78,6 +79,7 @@ class IndexModel(Model, fitted.IndexEstimator):
     """A binary outcome whose probability is an unknown function of linear indices."""
 
     _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
+    _prefixes = equations.PREFIXES
     _likelihood_label = "Quasi-Log-Likelihood"
     _added_options: ClassVar = {"pseudo_count": 1e-3, "elongation": 1.0, "starts": 1}
     # What the names of its parameters start with in a model that it is a step of.
@@ -158,9 +160,7 @@ class IndexModel(Model, fitted.IndexEstimator):
         sample, options, shrink = self._sample, self._options, bool(self._one_sided)
         fields = {field.name for field in dataclasses.fields(Tuning)} - {*_PILOTED}
         tuning = Tuning(**{name: options[name] for name in fields if name in options})
-        data = two_stage.prepare(
-            self._arrays, equations.row_weights(sample).copy(), tuning
-        )
+        data = two_stage.prepare(self._arrays, sample.row_weights.copy(), tuning)
         pilots = pilot_probits(data, shrink)
         for role, scale, pilot in zip(
             sample.designs, data.standardizers, pilots[::-1], strict=True
@@ -283,6 +283,16 @@ class IndexModel(Model, fitted.IndexEstimator):
 
     def _influence(self, estimate: Estimate, report: Report) -> Floats | None:
         return estimate.rows.get("influence")
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        sample, params, found, first = self._sample, estimate.params, [], 0
+        indices = self._coefficients(params), self._normalization.columns
+        for role, own, fixed in zip(sample.designs, *indices, strict=True):
+            found.append(
+                equations.index_pulls(sample, role, own, fixed, first, len(params))
+            )
+            first += len(own) - 1
+        return found
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.converged:

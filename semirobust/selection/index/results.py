@@ -125,16 +125,16 @@ class IndexResults(BinaryResults):
         sources = self._curve, self._bounds_if_kept
         return fitted.predict(self._coefficients(params), matrices, *sources, **options)
 
-    def _prediction_errors(self, matrices: Matrices, **options: Any) -> Floats:
+    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         which = options.get("which", "outcome")
         if which not in ROLES:
-            return super()._prediction_errors(matrices, **options)
+            return super()._prediction_variances(matrices, **options)
         if (series := self._indices.series(which)) is not None:
             points = {role: matrices[role] for role in ROLES[which]}
-            return series.errors(points, self._covariance_of)
+            return series.variances(points, self._covariance_of)
         if which == "outcome":
             outcome = self._indices.kernel_outcome()
-            return outcome.errors(matrices["exog"], self._covariance)
+            return outcome.variances(matrices["exog"], self._covariance)
         raise ValueError(
             f"The kernel estimate of the {which!r} probability has no standard error. "
             "Fit with correction='orthogonal'."

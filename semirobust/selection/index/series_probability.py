@@ -179,8 +179,8 @@ class SeriesProbability:
             float(multipliers @ values), gradient, influence, bias, supports
         )
 
-    def errors(self, points: Points, covariance: CovarianceOf) -> Floats:
-        """The standard error at each of many points."""
+    def variances(self, points: Points, covariance: CovarianceOf) -> Floats:
+        """The variance at each of many points."""
         count = self._links.slope.shape[1]
         parts = [Sensitivity(0.0, unit) for unit in np.eye(count)]
         for factor in self._factors:
@@ -192,4 +192,4 @@ class SeriesProbability:
             in_params, in_links = self._gradients(designs, indices)
             gradient = np.hstack([in_params, *in_links])
             variances.append(((gradient @ matrix) * gradient).sum(axis=1))
-        return np.sqrt(np.concatenate(variances).clip(0))
+        return np.concatenate(variances)

@@ -13,6 +13,7 @@ from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection import equations
 from semirobust.selection.normal.likelihood import (
     BOUNDARY,
@@ -20,7 +21,7 @@ from semirobust.selection.normal.likelihood import (
     Whitened,
     refit,
 )
-from semirobust.selection.probit import separating_direction
+from semirobust.selection.probit import probit_terms, separating_direction
 from semirobust.shared.newton import Minimum
 from semirobust.shared.rivals import likelihood_lead
 
@@ -29,6 +30,7 @@ class NormalSelection(Model, GenericLikelihoodModel):
     """Two equations with jointly normal errors, fitted by maximum likelihood."""
 
     _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
+    _prefixes = equations.PREFIXES
     _predictors = ("exog", "exog_select")
     _likelihood_class: ClassVar[type[SelectedLikelihood]]
     _alternative: ClassVar[str]  # what to try where the likelihood has no maximum
@@ -59,7 +61,7 @@ class NormalSelection(Model, GenericLikelihoodModel):
         return (
             *equations.observed_values(sample, "exog"),
             *equations.observed(sample, "exog_select"),
-            equations.row_weights(sample),
+            sample.row_weights,
         )
 
     @property
@@ -248,6 +250,20 @@ class NormalSelection(Model, GenericLikelihoodModel):
         if not estimate.converged:
             scores[:, -1] = np.nan
         return scores
+
+    def _pulls(self, estimate: Estimate) -> list[Pulls]:
+        """Heckman's two steps, with the Mills ratio's slope for the last parameter."""
+        sample, count = self._sample, len(estimate.params)
+        _, outcome, selected, selection, _ = self._arrays
+        k, index = outcome.shape[1], selection @ self._coefficients(estimate.params)[1]
+        mills = probit_terms(index[selected])[1]
+        parts = [
+            ("exog", [outcome, mills], [*range(k), count - 1]),
+            ("exog_select", [selection], range(k, k + selection.shape[1])),
+        ]
+        if "sigma" in self._ancillary:  # a mean of squares
+            parts.append(("exog", [np.ones((len(mills), 1))], [count - 2]))
+        return [equations.equation_pulls(sample, *part, count) for part in parts]
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if "inverse_hessian" not in estimate.extras:

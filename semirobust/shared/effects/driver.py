@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from semirobust.base.covariance import check_failures
+from semirobust.base.covariance import REFITS, transformed, without_negatives
 from semirobust.base.inference import MarginalEffects
 from semirobust.base.numerics import Floats
-from semirobust.base.options import check_choice
+from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
 from semirobust.base.results import Results
+from semirobust.base.uncertainty.compute import check_failures
 from semirobust.shared.effects.rows import RowTarget
 from semirobust.shared.effects.target import (
     Estimated,
@@ -78,39 +79,48 @@ class EffectResults(Results):
         self, target: Target, effects: Iterable[Estimated], report: Report
     ) -> tuple[list[Estimated], Floats]:
         """Some effects, and their covariance: NaN where there is an obstacle."""
-        found, draws = list(effects), self._covariance.draws
+        found, covariance = list(effects), self._covariance
         usable = [j for j, effect in enumerate(found) if not effect.obstacle]
+        if covariance.lost:
+            usable = [j for j in usable if not self._is_lost(found[j].name)]
         cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
         if not chosen:
             return found, cov
-        sums = [effect.sum for effect in chosen]
-        if draws is None or (values := target.in_draws(chosen)) is None:
-            cov[np.ix_(usable, usable)] = self._covariance_of(sums)
-            return found, cov
-        values = np.reshape(values, (-1, len(chosen)))
-        values = values[np.isfinite(values).all(axis=1)]
-        self._check_replay(report, len(values))
-        spread = self._covariance.of_draws(values)
-        cov[np.ix_(usable, usable)] = spread + bias_covariance(sums)
-        return found, cov
+        sums, block = [effect.sum for effect in chosen], np.ix_(usable, usable)
+        if covariance.draws is None or (values := target.in_draws(chosen)) is None:
+            cov[block] = self._covariance_of(sums)
+        else:
+            values = covariance.usable(np.reshape(values, (-1, len(chosen))))
+            self._check_replay(report, values)
+            cov[block] = covariance.of_draws(values) + bias_covariance(sums)
+        if negative := [found[j].name for j in np.flatnonzero(np.diag(cov) < 0)]:
+            names = f"the effect of {quoted(negative)}"
+            report.flag("negative_variance", len(negative), names=names)
+        return found, without_negatives(cov)
 
-    def _check_replay(self, report: Report, usable: int) -> None:
+    def _is_lost(self, effect: str) -> bool:
+        """Whether an effect is of a variable that the jackknife could not measure."""
+        model, lost = self.model, self._covariance.lost
+        return any(
+            effect == name or effect.startswith(f"{name}[")
+            for role, design in model._sample.designs.items()
+            for j, column in enumerate(design.names)
+            if role in model._prefixes and model._prefixes[role] + column in lost
+            for name in (column, *design.variables_of(j))
+        )
+
+    def _check_replay(self, report: Report, values: Floats) -> None:
         """Count the failed draws anew, if a statistic has lost more than the fit."""
         draws = self._covariance.draws
-        if draws is not None and usable < len(draws.params):
-            check_failures(report, draws.reps, usable)
+        if draws is not None and len(values) < len(draws.params):
+            check_failures(report, draws.reps, len(values))
+        elif count := np.count_nonzero(~np.isfinite(values).all(axis=1)):
+            report.flag("failed_refits", count, variant="effect")
 
     @property
     def _joint_covariance(self) -> Floats:
         """The covariance of all that the gradient of a `Sensitivity` is in."""
         return self._covariance.matrix
-
-    def _times_covariance(self, gradient: Floats) -> Floats:
-        """``gradient @ covariance``; NaN where a row needs a part with no variance."""
-        cov = self._joint_covariance
-        product = gradient @ np.nan_to_num(cov)
-        product[gradient[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
-        return product
 
     def _covariance_of(self, sums: Sequence[Sensitivity]) -> Floats:
         """The covariance of some statistics, by the delta method.
@@ -119,14 +129,13 @@ class EffectResults(Results):
         or a smoother over the regressors. A sandwich does not assume that.
         """
         covariance, gradient = self._covariance, np.array([s.gradient for s in sums])
-        total = self._times_covariance(gradient) @ gradient.T
-        total[:, np.isnan(np.diag(total))] = np.nan
+        total = transformed(gradient, self._joint_covariance)
         own = {j: s.influence for j, s in enumerate(sums) if s.influence is not None}
         if not own:
             return total
         rows = np.zeros((len(next(iter(own.values()))), len(sums)))
         rows[:, list(own)] = np.transpose(list(own.values()))
-        summed = covariance.kind not in ("nonrobust", "bootstrap")
+        summed = covariance.kind not in ("nonrobust", *REFITS)
         if summed and (influence := self._influence_rows()) is not None:
             whole = covariance.of_influence(rows + influence @ gradient.T)
             total = np.where(np.isnan(total), np.nan, whole)

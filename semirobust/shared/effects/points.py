@@ -86,7 +86,7 @@ class Variables:
         for role in roles:
             self.rows &= ~np.isnan(sample[role]).any(axis=1)
         self.frame = frame if self.rows.all() else frame[self.rows]
-        weights = np.ones(sample.nobs) if sample.weights is None else sample.weights
+        weights = sample.row_weights
         self.weights = weights[self.rows] / weights[self.rows].mean()
         self.levels = {name: self._levels(name) for name in self.frame}
         self.typical = {name: self._typical(name) for name in self.frame}

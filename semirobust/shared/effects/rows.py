@@ -98,7 +98,8 @@ class RowTarget(Target):
         if self._curves is None:
             gradient = slopes[0] if len(slopes) == 1 else near @ slopes / near.sum()
         else:
-            gradient = _gradient(by_row, results.params, results.bse, near)
+            errors = np.sqrt(np.abs(np.diag(results._covariance.matrix)))
+            gradient = _gradient(by_row, results.params, errors, near)
         influence = np.zeros(len(kept))
         influence[kept] = centre_influence(found, weights, statistic)
         total = Sensitivity(value, gradient, influence)

@@ -1,0 +1,191 @@
+"""Filling in a covariance from influence values or refits, and judging it."""
+
+import numpy as np
+
+from semirobust.base.bootstrap import Deletions, Refit, Resampling, run_bootstrap
+from semirobust.base.covariance import Covariance, interquantile_covariance
+from semirobust.base.estimator import Estimate, Estimator
+from semirobust.base.numerics import Bools, Floats
+from semirobust.base.options import quoted
+from semirobust.base.report import Report
+from semirobust.base.uncertainty.effective_groups import (
+    check_groups,
+    count_groups,
+    factor_levels,
+)
+from semirobust.base.uncertainty.jackknife import run_jackknife
+from semirobust.base.uncertainty.pulls import Pulls
+
+# The draws that fail are the extreme ones; past this share, their loss shows.
+TOLERATED_FAILURES = 0.02
+# Draws are wild if their deviation is this many times what their quartiles imply.
+WILD_RATIO = 2.0
+# With fewer draws, their quartiles are too noisy to judge that by.
+_DRAWS_FOR_QUARTILES = 90
+
+
+def compute(
+    covariance: Covariance,
+    model: Estimator,
+    estimate: Estimate,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> Floats | None:
+    """Fill in the matrix that ``request`` left; return any influence values used."""
+    influence, kind = None, covariance.kind
+    report, options = covariance.report, covariance.model_options
+    pulls = model._pulls(estimate)
+    covariance.effective_groups = count_groups(covariance, model, pulls)
+    if kind in ("HC2", "HC3"):
+        covariance.leverage = _leverage(model, pulls)
+    if kind == "bootstrap" or covariance.is_jackknife:
+        if (refit := model._refit(estimate)) is None:
+            pass
+        elif kind == "bootstrap":
+            _bootstrap(covariance, model, refit, rng, n_jobs)
+        else:
+            _jackknife(covariance, model, estimate.params, refit, pulls, n_jobs)
+    else:
+        del pulls  # as large as the influence values
+        if kind == "nonrobust":
+            matrix = model._model_covariance(estimate, report, **options)
+            if matrix is not None:
+                covariance.matrix = covariance.factor * (matrix + matrix.T) / 2
+        elif (influence := model._influence(estimate, report, **options)) is not None:
+            covariance.matrix = covariance.of_influence(influence)
+
+    check_groups(covariance, model, covariance.effective_groups)
+    _check_variances(covariance, estimate, np.array(model.exog_names))
+    return influence
+
+
+def _leverage(model: Estimator, pulls: list[Pulls]) -> Floats:
+    """Each row's hat value; the larger, if it is in two equations."""
+    found = np.zeros(model.nobs)
+    for own in pulls:
+        found[own.rows] = np.maximum(found[own.rows], own.leverage(model._absorber))
+    return found
+
+
+def _check_variances(
+    covariance: Covariance, estimate: Estimate, names: np.ndarray
+) -> None:
+    report, variances = covariance.report, np.diag(covariance.matrix)
+    if covariance.may_be_indefinite:
+        negative = names[variances < 0]
+        report.check(
+            "negative_variance", len(negative), above=0, names=quoted(negative)
+        )
+    if not report.has("standard_errors"):
+        lacking = names[~(variances > 0) & ~np.isin(names, covariance.lost)]
+        explained = report.explained or estimate.report.explained
+        report.check(
+            "standard_errors",
+            len(lacking),
+            above=0,
+            variant="explained" if explained else None,
+            names=quoted(lacking),
+        )
+
+
+def check_failures(report: Report, reps: int, usable: int) -> None:
+    """Say how many bootstrap draws gave no estimate, and judge that."""
+    count = reps - usable
+    report.fact("Bootstrap draws", f"{reps} ({count} failed)")
+    report.check(
+        "failed_draws", count / reps, above=TOLERATED_FAILURES, count=count, reps=reps
+    )
+
+
+def _bootstrap(
+    covariance: Covariance,
+    model: Estimator,
+    refit: Refit,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> None:
+    report, reps = covariance.report, covariance.options["reps"]
+    covariance.draws = draws = run_bootstrap(
+        refit,
+        Resampling(int(rng.integers(2**63)), model._n_units, covariance.clusters),
+        len(model.exog_names),
+        reps=reps,
+        n_jobs=n_jobs,
+        progress=covariance.options.get("progress"),
+    )
+    covariance.matrix = covariance.of_draws(draws.params)
+    resampled = "rows" if model._units is None else "units"
+    report.fact("Resampled", resampled if covariance.clusters is None else "clusters")
+    check_failures(report, reps, len(draws.params))
+    if covariance.options["scale"] != "moment":
+        report.fact("Bootstrap scale", covariance.options["scale"])
+    elif len(draws.params) >= _DRAWS_FOR_QUARTILES:
+        typical = np.diag(interquantile_covariance(draws.params))
+        ratios = np.sqrt(
+            np.diag(covariance.matrix) / np.where(typical, typical, np.inf)
+        )
+        wild = quoted(np.array(model.exog_names)[ratios > WILD_RATIO])
+        subject = model.exog_names[ratios.argmax()]
+        report.check(
+            "wild_draws", ratios.max(), above=WILD_RATIO, subject=subject, names=wild
+        )
+
+
+def _jackknife(
+    covariance: Covariance,
+    model: Estimator,
+    params: Floats,
+    refit: Refit,
+    pulls: list[Pulls],
+    n_jobs: int | None,
+) -> None:
+    report, names = covariance.report, np.array(model.exog_names)
+    clusters, labels = covariance.clusters, covariance.labels
+    if clusters is None:
+        clusters = np.arange(model._n_units)
+    if labels is None:
+        assert model._units is not None
+        labels = model._units.levels
+    deleted = np.unique(clusters[~model._singletons])
+    needed, lost = [], np.zeros(len(params), dtype=bool)
+    for own in pulls:
+        for cluster, moved in own.lost_without(
+            model._by_row(clusters), model._absorber
+        ):
+            needed.append(cluster)
+            lost |= moved
+    found = run_jackknife(
+        refit,
+        params,
+        Deletions(clusters, deleted, np.isin(deleted, needed)),
+        n_jobs=n_jobs,
+        progress=covariance.options.get("progress"),
+    )
+    troubled = found.failed if found.failed.size else found.retried
+    report.fact("Jackknife refits", f"{len(deleted)} ({len(troubled)} failed)")
+    report.check(
+        "failed_refits",
+        len(troubled),
+        above=0,
+        variant=None if found.failed.size else "retried",
+        clusters=quoted(labels[troubled].tolist()),
+    )
+    if found.draws is not None:
+        covariance.draws = found.draws
+        covariance.matrix = covariance.of_draws(found.draws.params)
+        covariance.matrix[lost] = covariance.matrix[:, lost] = np.nan
+        covariance.lost = names[lost].tolist()
+        _check_lost(covariance, model, lost)
+
+
+def _check_lost(covariance: Covariance, model: Estimator, lost: Bools) -> None:
+    """Name the coefficients that one cluster alone identifies."""
+    names = np.array(model.exog_names)
+    others = lost & ~factor_levels(covariance, model) if lost.any() else lost
+    covariance.report.check(
+        "lost_coefficients",
+        lost.sum(),
+        above=0,
+        variant=None if others.any() else "levels",
+        names=quoted(names[others]) or quoted(names[lost], 3),
+    )

@@ -1,0 +1,190 @@
+"""The coverage of every model's 95% interval, in designs that are drawn at random.
+
+A user fits with the sandwich, clustered if the rows are, and then does what a warning
+about few groups says. An interval is set aside if a warning still bears on it.
+"""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import semirobust as sr
+from studies import audit_designs as designs
+from studies.common import VALIDATION, publish_table, replicate, run_study, warned
+
+# Each with the share of the replications that its speed allows.
+MODELS = {
+    "RobustifiedLS": (designs.regression, 1),
+    "PanelTLS": (partial(designs.panel, estimator=sr.PanelTLS), 1),
+    "HeckProbit": (partial(designs.selection, estimator=sr.HeckProbit), 0.4),
+    "KleinSpady": (partial(designs.selection, estimator=sr.KleinSpady), 0.4),
+    "ContinuousSelection": (
+        partial(designs.selection, estimator=sr.ContinuousSelection),
+        0.4,
+    ),
+    "Heckman": (partial(designs.selection, estimator=sr.Heckman), 0.4),
+    "BinarySelection": (partial(designs.selection, estimator=sr.BinarySelection), 0.1),
+    "PanelTLAD": (partial(designs.panel, estimator=sr.PanelTLAD), 0.2),
+    "PartialMMD": (partial(designs.instrumented, estimator=sr.PartialMMD), 0.4),
+    "PartialMDep": (partial(designs.instrumented, estimator=sr.PartialMDep), 0.1),
+    "MMD": (partial(designs.instrumented, estimator=sr.MMD), 0.1),
+    "MDep": (partial(designs.instrumented, estimator=sr.MDep), 0.1),
+    "RobustifiedLS-resistant": (
+        partial(designs.regression, initial="lts", steps=None),
+        0.1,
+    ),
+    "LTS": (partial(designs.regression, estimator=sr.LTS, retained=0.9), 0.1),
+}
+COUNTS = VALIDATION / "tables" / "audit.csv"
+# The checks of the groups, which say which coefficients they are about.
+ABOUT_GROUPS = {"few_groups", "effective_groups", "lost_coefficients"}
+BOOTSTRAP_REPS = 99
+LEAST_PLOTTED = 40  # intervals behind a feature's point
+
+
+def _cure(results):
+    """The covariance type that a warning about the groups names, if any does."""
+    table = results.diagnostics
+    told = table[table.check.isin(ABOUT_GROUPS) & (table.status == "warn")]
+    found = re.search(r"cov_type='([\w-]+)'", " ".join(told.cure))
+    return found and found[1]
+
+
+def _read(trial, results):
+    """Whether the interval covers (NaN without one), and the codes that warn."""
+    codes = set(warned(results))
+    if trial.read is None:
+        (low, high), truth = results.conf_int().loc[trial.coefficient], designs.SLOPE
+    else:
+        try:
+            (low, high), truth, effect = trial.read(results)
+        except ValueError:  # the data do not identify it
+            return np.nan, codes
+        codes |= set(warned(effect))
+    return float(low <= truth <= high) if np.isfinite(low) else np.nan, codes
+
+
+def follow_warnings(draw, rng):
+    """One sample's features, and its interval at first and after the cure."""
+    try:
+        trial = draw(rng)
+        groups = {"groups": "cluster"} if trial.design.clustered else {}
+        kind = "cluster" if groups else "sandwich"
+        results = trial.model.fit(cov_type=kind, cov_kwds=groups)
+    except ValueError:  # such as a rare dummy that predicts the outcome perfectly
+        return {"refused": True}
+    first, codes = _read(trial, results)
+    row = {"refused": False, "first": first, "quiet": np.nan if codes else first}
+    row["alarm"], last = "effective_groups" in codes, first
+    if cure := _cure(results):
+        more = {"reps": BOOTSTRAP_REPS} if cure == "bootstrap" else {}
+        more |= {} if cure == "HC3" else {"progress": False}
+        results = results.get_robustcov_results(cure, **groups, **more)
+        last, codes = _read(trial, results)
+    count = results.effective_groups[trial.coefficient]
+    row["followed"] = np.nan if codes - ABOUT_GROUPS or count < 3 else last
+    return row | trial.design.features | {"count": count, "codes": " ".join(codes)}
+
+
+def _counts(name, rows):
+    """A model's intervals and how many cover, overall and by feature."""
+    parts = {"all": rows}
+    for feature in designs.FEATURES:
+        if rows[feature].nunique() > 1:
+            parts |= dict(list(rows.groupby(feature)))
+    for feature, part in parts.items():
+        found = {"model": name, "feature": feature, "samples": len(part)}
+        found["alarms"] = int(part["alarm"].astype(float).sum())
+        for column in ("first", "quiet", "followed"):
+            found[column] = part[column].count()
+            found[f"{column}_cover"] = int(part[column].sum())
+        yield found
+
+
+def audit(name, reps, jobs):
+    """Run one model, and publish it beside the stored counts of the others."""
+    draw, share = MODELS[name]
+    rows = replicate(partial(follow_warnings, draw), name, round(share * reps), jobs)
+    counts = pd.DataFrame(_counts(name, rows))
+    if COUNTS.exists():
+        counts = pd.concat([pd.read_csv(COUNTS).query("model != @name"), counts])
+    counts = counts.sort_values(
+        "model", key=lambda models: models.map(list(MODELS).index), kind="stable"
+    )
+    counts.to_csv(COUNTS, index=False)
+    for column in ("first", "quiet", "followed"):
+        counts[f"{column}_rate"] = counts[f"{column}_cover"] / counts[column]
+    _publish(counts)
+    _plot(counts)
+    return rows
+
+
+def _by_feature(own):
+    return own[(own.feature != "all") & (own.followed >= LEAST_PLOTTED)]
+
+
+def _publish(counts):
+    rows = []
+    for name, own in counts.groupby("model", sort=False):
+        whole, worst = own.iloc[0], _by_feature(own).nsmallest(1, "followed_rate")
+        rows.append(
+            {
+                "Model": name,
+                "Samples": whole.samples,
+                "Few groups": whole.alarms / whole.samples,
+                "Any warning": 1 - whole.quiet / whole.samples,
+                "All cover": whole.first_rate,
+                "Unwarned cover": whole.quiet_rate,
+                "Set aside": 1 - whole.followed / whole.samples,
+                "The rest cover": whole.followed_rate,
+                "Worst feature": ", ".join(
+                    f"{w.feature}: {w.followed_rate:.3f} of {w.followed}"
+                    for w in worst.itertuples()
+                ),
+            }
+        )
+    caption = (
+        "The first fit's warnings and coverage, and then the coverage for a user who "
+        "follows the warnings. A sample that is refused, or gives no interval, counts "
+        "as warned and as set aside."
+    )
+    publish_table("audit", caption, rows)
+
+
+def _plot(counts):
+    from matplotlib.figure import Figure
+
+    models = list(counts.groupby("model", sort=False))
+    figure = Figure((7.5, 1.6 + 0.36 * len(models)), layout="constrained")
+    ax = figure.subplots()
+    ax.axvline(0.95, color="0.5", linewidth=0.8)
+    for place, (_, own) in enumerate(models):
+        whole, rates = own.iloc[0], _by_feature(own).followed_rate
+        noise = 1.96 * np.sqrt(0.95 * 0.05 / whole.followed)
+        marks = [
+            ax.plot(whole.first_rate, place, "x", color="C3")[0],
+            ax.errorbar(whole.followed_rate, place, xerr=noise, fmt="o", color="C0"),
+            ax.plot(rates, np.full(len(rates), place + 0.25), "|", color="0.3")[0],
+        ]
+    labels = ["Ignoring the warnings", "Following them", "The same, by feature"]
+    figure.legend(marks, labels, loc="outside upper center", ncols=3, frameon=False)
+    ax.set_yticks(range(len(models)), [name for name, _ in models])
+    ax.set(ylim=(len(models) - 0.4, -0.6), xlabel="Coverage of 95% intervals")
+    ax.grid(axis="y", linewidth=0.3)
+    figure.savefig(VALIDATION / "figures" / "audit.png", dpi=130)
+
+
+def _alarm(draw, rng):
+    try:
+        results = draw(rng).model.fit(
+            cov_type="cluster", cov_kwds={"groups": "cluster"}
+        )
+    except ValueError:
+        return {}
+    return {"alarm": float("effective_groups" in warned(results))}
+
+
+if __name__ == "__main__":
+    run_study(__doc__, {name: partial(audit, name) for name in MODELS}, reps=2000)
