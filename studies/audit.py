@@ -18,24 +18,27 @@ from studies.common import VALIDATION, publish_table, replicate, run_study, warn
 MODELS = {
     "RobustifiedLS": (designs.regression, 1),
     "PanelTLS": (partial(designs.panel, estimator=sr.PanelTLS), 1),
-    "HeckProbit": (partial(designs.selection, estimator=sr.HeckProbit), 0.4),
-    "KleinSpady": (partial(designs.selection, estimator=sr.KleinSpady), 0.4),
+    "HeckProbit": (partial(designs.selection, estimator=sr.HeckProbit), 0.5),
+    "KleinSpady": (partial(designs.selection, estimator=sr.KleinSpady), 0.5),
     "ContinuousSelection": (
         partial(designs.selection, estimator=sr.ContinuousSelection),
-        0.4,
+        0.5,
     ),
-    "Heckman": (partial(designs.selection, estimator=sr.Heckman), 0.4),
-    "BinarySelection": (partial(designs.selection, estimator=sr.BinarySelection), 0.1),
-    "PanelTLAD": (partial(designs.panel, estimator=sr.PanelTLAD), 0.2),
-    "PartialMMD": (partial(designs.instrumented, estimator=sr.PartialMMD), 0.4),
+    "Heckman": (partial(designs.selection, estimator=sr.Heckman), 0.25),
+    "PanelTLAD": (partial(designs.panel, estimator=sr.PanelTLAD), 0.25),
+    "PartialMMD": (partial(designs.instrumented, estimator=sr.PartialMMD), 0.25),
+    "MMD": (partial(designs.instrumented, estimator=sr.MMD), 0.2),
+    "MDep": (partial(designs.instrumented, estimator=sr.MDep), 0.2),
     "PartialMDep": (partial(designs.instrumented, estimator=sr.PartialMDep), 0.1),
-    "MMD": (partial(designs.instrumented, estimator=sr.MMD), 0.1),
-    "MDep": (partial(designs.instrumented, estimator=sr.MDep), 0.1),
     "RobustifiedLS-resistant": (
-        partial(designs.regression, initial="lts", steps=None),
-        0.1,
+        partial(designs.regression, options={"initial": "lts", "steps": None}),
+        0.15,
     ),
-    "LTS": (partial(designs.regression, estimator=sr.LTS, retained=0.9), 0.1),
+    "LTS": (
+        partial(designs.regression, estimator=sr.LTS, options={"retained": 0.9}),
+        0.075,
+    ),
+    "BinarySelection": (partial(designs.selection, estimator=sr.BinarySelection), 0.1),
 }
 COUNTS = VALIDATION / "tables" / "audit.csv"
 # The checks of the groups, which say which coefficients they are about.
@@ -118,7 +121,6 @@ def audit(name, reps, jobs):
         counts[f"{column}_rate"] = counts[f"{column}_cover"] / counts[column]
     _publish(counts)
     _plot(counts)
-    return rows
 
 
 def _by_feature(own):
@@ -176,15 +178,30 @@ def _plot(counts):
     figure.savefig(VALIDATION / "figures" / "audit.png", dpi=130)
 
 
-def _alarm(draw, rng):
-    try:
-        results = draw(rng).model.fit(
-            cov_type="cluster", cov_kwds={"groups": "cluster"}
-        )
-    except ValueError:
-        return {}
-    return {"alarm": float("effective_groups" in warned(results))}
+def _alarm(draw, regressor, rng):
+    plain = {"clusters": "equal clusters", "count": 40, "weights": "no weights"}
+    model = draw(rng, regressor=regressor, **plain).model
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    return {"alarm": "effective_groups" in warned(results)}
+
+
+def alarms(reps, jobs):
+    """How often the check of the effective groups warns, with 40 equal clusters."""
+    rows, count = [], reps // 10
+    for name in list(MODELS)[:5]:
+        rows.append({"Model": name})
+        for regressor in ("continuous", "dummy", "constant in clusters"):
+            sample = partial(_alarm, MODELS[name][0], regressor)
+            found = replicate(sample, f"{name} {regressor}", count, jobs)
+            rows[-1][regressor.capitalize()] = found.alarm.mean()
+    caption = (
+        f"The share of {count} samples in which `effective_groups` warns of any "
+        "coefficient, by the kind of regressor. The designs are the audit's, with 40 "
+        "equal clusters and no weights."
+    )
+    publish_table("audit_alarms", caption, rows)
 
 
 if __name__ == "__main__":
-    run_study(__doc__, {name: partial(audit, name) for name in MODELS}, reps=2000)
+    parts = {"alarms": alarms} | {name: partial(audit, name) for name in MODELS}
+    run_study(__doc__, parts, reps=3000)

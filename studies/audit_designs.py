@@ -33,7 +33,7 @@ SELECTION_CORRELATION = 0.5
 class Design:
     """The features of one sample, and its rows with their regressors.
 
-    ``fixed`` sets features that the model's assumptions leave no choice of. With
+    ``fixed`` sets features that are not to be drawn, or the "count" of clusters. With
     ``periods``, the rows are a panel's, and clusters and weights are of its units.
     """
 
@@ -68,7 +68,7 @@ class Design:
     def _clusters(self, units):
         if not self.clustered:
             return np.arange(units)
-        count = min(self.rng.integers(20, 61), units // 2)
+        count = self.features.get("count") or min(self.rng.integers(20, 61), units // 2)
         if self.features["clusters"] == "equal clusters":
             return np.arange(units) % count
         sizes = self.rng.lognormal(0, 1, count)
@@ -145,20 +145,20 @@ class Trial(NamedTuple):
     read: Callable | None = None  # to an interval and the truth, if not the slope's
 
 
-def regression(rng, estimator=sr.RobustifiedLS, **options):
+def regression(rng, estimator=sr.RobustifiedLS, options=(), **fixed):
     plain = {"weights": "no weights", "effects": "no effects"}
-    design = Design(rng, **plain if estimator is sr.LTS else {})
+    design = Design(rng, **fixed | (plain if estimator is sr.LTS else {}))
     bar, effects = design.absorbed()
     frame = design.frame.assign(y=design.index + effects + design.errors())
     formula = f"y ~ x + {design.terms}{bar}"
     return Trial(
-        design, estimator.from_formula(formula, frame, **design.options | options)
+        design, estimator.from_formula(formula, frame, **design.options | dict(options))
     )
 
 
-def instrumented(rng, estimator):
+def instrumented(rng, estimator, **fixed):
     absorbs = estimator in (sr.PartialMDep, sr.PartialMMD)
-    design = Design(rng, **{} if absorbs else {"effects": "no effects"})
+    design = Design(rng, **fixed | ({} if absorbs else {"effects": "no effects"}))
     (bar, effects), frame, shared = design.absorbed(), design.frame, design.normal()
     frame["d"] = frame["x"] / frame["x"].std() + 0.3 * frame["c0"] + shared
     errors = design.errors(0.5 * shared + 0.75**0.5 * design.normal())
@@ -167,8 +167,8 @@ def instrumented(rng, estimator):
     return Trial(design, estimator.from_formula(formula, frame, **design.options), "d")
 
 
-def panel(rng, estimator):
-    design = Design(rng, periods=int(rng.integers(2, 6)))
+def panel(rng, estimator, **fixed):
+    design = Design(rng, periods=int(rng.integers(2, 6)), **fixed)
     frame, formula = design.frame, f"y ~ x + {design.terms}"
     latent = design.index + design.errors() + 0.7
     latent += 0.5 * frame.groupby("unit")["x"].transform("mean")
@@ -194,8 +194,8 @@ def _effect_reader(design):
     return read
 
 
-def selection(rng, estimator):
-    fixed = {"effects": "no effects"}
+def selection(rng, estimator, **fixed):
+    fixed["effects"] = "no effects"
     if estimator in (sr.HeckProbit, sr.Heckman):
         fixed["errors"] = "normal errors"
     design = Design(rng, **fixed)

@@ -135,10 +135,10 @@ class Pulls(NamedTuple):
             apart = np.bincount(codes, pulls**2)
             counts[j] = _effective(apart.sum(), apart @ apart)
             if shocks is not None:
-                sums = np.bincount(cells, pulls, len(shocks.groups))
-                shares = CORRELATION * np.bincount(shocks.groups, sums**2)
-                shares[: len(apart)] += (1 - CORRELATION) * apart
-                counts[j] = min(counts[j], _effective(shares.sum(), shares @ shares))
+                together = np.bincount(cells, pulls, len(shocks.groups)) ** 2
+                both = CORRELATION * np.bincount(shocks.groups, together)
+                both[: len(apart)] += (1 - CORRELATION) * apart
+                counts[j] = min(counts[j], _effective(both.sum(), both @ both))
         return counts
 
     def _basis(self) -> tuple[Floats, Floats]:
