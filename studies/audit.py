@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import semirobust as sr
+from semirobust.base.uncertainty.effective_groups import FEW_EFFECTIVE, TOO_FEW
 from studies import audit_designs as designs
 from studies.common import VALIDATION, publish_table, replicate, run_study, warned
 
@@ -87,7 +88,7 @@ def follow_warnings(draw, rng):
         results = results.get_robustcov_results(cure, **groups, **more)
         last, codes = _read(trial, results)
     count = results.effective_groups[trial.coefficient]
-    row["followed"] = np.nan if codes - ABOUT_GROUPS or count < 3 else last
+    row["followed"] = np.nan if codes - ABOUT_GROUPS or count < TOO_FEW else last
     return row | trial.design.features | {"count": count, "codes": " ".join(codes)}
 
 
@@ -182,7 +183,8 @@ def _alarm(draw, regressor, rng):
     plain = {"clusters": "equal clusters", "count": 40, "weights": "no weights"}
     model = draw(rng, regressor=regressor, **plain).model
     results = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
-    return {"alarm": "effective_groups" in warned(results)}
+    own = results.effective_groups["x"] < FEW_EFFECTIVE
+    return {"own": own, "any": "effective_groups" in warned(results)}
 
 
 def alarms(reps, jobs):
@@ -193,11 +195,12 @@ def alarms(reps, jobs):
         for regressor in ("continuous", "dummy", "constant in clusters"):
             sample = partial(_alarm, MODELS[name][0], regressor)
             found = replicate(sample, f"{name} {regressor}", count, jobs)
-            rows[-1][regressor.capitalize()] = found.alarm.mean()
+            rates = found[["own", "any"]].mean()
+            rows[-1][regressor.capitalize()] = "{:.3f} ({:.3f})".format(*rates)
     caption = (
-        f"The share of {count} samples in which `effective_groups` warns of any "
-        "coefficient, by the kind of regressor. The designs are the audit's, with 40 "
-        "equal clusters and no weights."
+        f"The share of {count} samples in which `effective_groups` warns of the "
+        "regressor of interest, by its kind; in brackets, of any coefficient. The "
+        "designs are the audit's, with 40 equal clusters and no weights."
     )
     publish_table("audit_alarms", caption, rows)
 

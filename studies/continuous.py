@@ -112,27 +112,15 @@ def designs(reps, jobs):
 
 
 def hard_sample(case, rng):
-    if case == "clustered":
-        # Each of 200 clusters of ten shares half of the variance of x and both errors.
-        cluster = np.arange(ROWS) // 10
-        own, common = rng.standard_normal((2, 3, ROWS))
-        x, u, e = (own + common[:, cluster]) / np.sqrt(2)
-        z, d = rng.standard_normal(ROWS), rng.integers(0, 2, ROWS)
-        s = 0.4 + 0.6 * z + 0.8 * x - 0.5 * d + u > 0
-        y = np.where(s, 1 + x + 0.5 * d + 0.7 * u + np.sqrt(0.51) * e, np.nan)
-        data = pd.DataFrame({"y": y, "s": s, "x": x, "z": z, "d": d})
-        options = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}}
-    else:
-        data, options = draw(rng=rng, **HARD[case]), {}
+    data = draw(rng=rng, **HARD[case])
     model = ContinuousSelection.from_formula(OUTCOME, data, selection=SELECTION)
-    return slope(case, model.fit(**options))
+    return slope(case, model.fit())
 
 
 HARD = {
     "skewed, N = 400": {"kind": "skewed", "nobs": 400},
     "skewed, N = 10,000": {"kind": "skewed", "nobs": 10_000},
     "weak exclusion": {"kind": "U-shaped", "nobs": ROWS, "strength": 0.1},
-    "clustered": {},
 }
 
 

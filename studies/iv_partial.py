@@ -178,8 +178,8 @@ def tests(reps, jobs):
 def estimates(reps, jobs):
     rows, count = [], reps // 2
     for design in DESIGNS:
-        if "weak" in design or design.endswith(", irrelevant"):
-            continue
+        if "weak" in design or design.endswith((", irrelevant", "clusters")):
+            continue  # the audit has the estimates with clusters
         one = functools.partial(point_estimates, design)
         frame = replicate(one, f"estimates {design}", count, jobs)
         for name in (*PARTIAL, "2SLS"):
