@@ -30,6 +30,11 @@ _QUIET_SECONDS = 3.0  # a run shorter than this shows no bar
 TRACE = 1e-6
 
 
+def has_trace(counts: Counts) -> bool:
+    """Whether a draw has only a `TRACE` of some units."""
+    return bool((counts == TRACE).any())
+
+
 @record("resampling")
 class Resampling:
     """A plan of draws. Each has its own stream, so any worker can make any draw."""

@@ -29,7 +29,8 @@ KEYWORDS = {
     "HAC": ("maxlags", "kernel", "time", "use_correction"),
     "bootstrap": ("groups", "reps", "progress", "scale"),
 }
-REFITS = ("cluster-crv3", "cluster-jk", "bootstrap")
+JACKKNIVES, LEVERAGED = ("cluster-crv3", "cluster-jk"), ("HC2", "HC3")
+REFITS = (*JACKKNIVES, "bootstrap")
 
 
 def count_clusters(codes: Ints, singletons: Bools | None) -> int:
@@ -123,7 +124,7 @@ class Covariance:
     @property
     def is_jackknife(self) -> bool:
         """Whether it comes from deleting each cluster in turn."""
-        return self.kind in ("cluster-crv3", "cluster-jk")
+        return self.kind in JACKKNIVES
 
     @property
     def may_be_indefinite(self) -> bool:
@@ -147,7 +148,8 @@ class Covariance:
             return np.full((values.shape[1],) * 2, np.nan)
         if self.is_jackknife:
             estimate, refits = values[0], values[1:]
-            gaps = refits - (refits.mean(axis=0) if "jk" in self.kind else estimate)
+            centre = refits.mean(axis=0) if self.kind == "cluster-jk" else estimate
+            gaps = refits - centre
             return gaps.T @ gaps * (1 - self.options["use_correction"] / len(gaps))
         if self.options.get("scale") == "interquantile":
             return interquantile_covariance(values)

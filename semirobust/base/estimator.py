@@ -84,6 +84,11 @@ class Estimator(LikelihoodModel):
         return None
 
     @property
+    def _jackknife_cures(self) -> bool:
+        """Whether a warning may name it, or HC3, for this sample."""
+        return self._has_jackknife
+
+    @property
     def _n_units(self) -> int:
         return self._sample.nobs if self._units is None else len(self._units.levels)
 

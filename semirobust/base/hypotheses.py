@@ -172,13 +172,15 @@ class HypothesisTests(LikelihoodModelResults):
             rows = DesignInfo(self.model.exog_names).linear_constraint(r_matrix).coefs
             block = transformed(rows, self._covariance.matrix)
             test = self._wald(rows @ self.params, block)
-            with public_call() as report:
-                if np.isnan(block).any():
-                    report.flag("standard_errors", variant="test")
-                else:
-                    test.check_rank(report)
-            invcov = block * np.nan if test.precision is None else test.precision
-            df_constraints = df_constraints or float(max(test.df, 1))
+            # statsmodels itself warns of restrictions that repeat each other.
+            if test.starved or test.df in (0, test.asked):
+                with public_call() as report:
+                    if np.isnan(block).any():
+                        report.flag("standard_errors", variant="test")
+                    else:
+                        test.check_rank(report)
+                invcov = block * np.nan if test.precision is None else test.precision
+                df_constraints = df_constraints or float(max(test.df, 1))
         return super().wald_test(
             r_matrix, cov_p, invcov, use_f, df_constraints, *args, **keywords
         )

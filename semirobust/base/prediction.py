@@ -47,7 +47,7 @@ class Matrices(Mapping[str, Floats]):
 
     @property
     def roles_read(self) -> list[str]:
-        """The roles whose new data a prediction has asked for."""
+        """The roles whose data a prediction has asked for."""
         return list(self._built)
 
     def __iter__(self) -> Iterator[str]:
@@ -57,10 +57,8 @@ class Matrices(Mapping[str, Floats]):
         return len(self._sample.designs)
 
     def __getitem__(self, role: str) -> Floats:
-        if not self.is_new:
-            return self._sample[role]
         if role not in self._built:
-            self._built[role] = self._build(role)
+            self._built[role] = self._build(role) if self.is_new else self._sample[role]
         return self._built[role]
 
     def _build(self, role: str) -> Floats:

@@ -18,7 +18,7 @@ from semirobust.base.data.sample import REMOVED, WEIGHTS
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.hypotheses import HypothesisTests
 from semirobust.base.numerics import Floats
-from semirobust.base.options import Seed, check_choice, check_number, streams
+from semirobust.base.options import Seed, check_choice, check_number, quoted, streams
 from semirobust.base.prediction import Matrices, Prediction, delta_variances
 from semirobust.base.report import (
     Finding,
@@ -193,6 +193,9 @@ class Results(HypothesisTests):
         with public_call() as report:
             predicted = self._predict(self.params, matrices, **options)
             variances = self._prediction_variances(matrices, **options)
+            for role, j in self._lost_columns:
+                if role in matrices.roles_read:
+                    variances[matrices[role][:, j] != 0] = np.nan
             if (negative := variances < 0).any():
                 names = f"{negative.sum()} of the predictions"
                 report.flag("negative_variance", negative.sum(), names=names)
@@ -205,6 +208,20 @@ class Results(HypothesisTests):
             bounds=self._prediction_range(**options),
             binary="endog" in self.model._sample.categories,
         )
+
+    @property
+    def _lost_columns(self) -> list[tuple[str, int]]:
+        """The role and column of each coefficient that a jackknife cannot measure.
+
+        Its refits hold those still, and so would make them look precise.
+        """
+        model, lost = self.model, set(self._covariance.lost)
+        return [
+            (role, j)
+            for role, design in model._sample.designs.items()
+            for j, name in enumerate(design.names)
+            if role in model._prefixes and model._prefixes[role] + name in lost
+        ]
 
     def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         """Override where a prediction has estimated parts outside ``params``."""
@@ -502,8 +519,12 @@ class Results(HypothesisTests):
         """
         from semirobust.base.adapter import Adapter
 
-        with public_call():
+        with public_call() as report:
             self._check_delta_method(options)
+            if lost := self._covariance.lost:
+                report.flag(
+                    "lost_coefficients", variant="adapter", names=quoted(lost, 3)
+                )
             return Adapter(self, options)
 
     def _check_delta_method(self, options: dict[str, Any]) -> None:

@@ -57,6 +57,11 @@ class InstrumentEstimator(Estimator):
         return bool(most >= heap or (self._ties.pair_share > TIED_PAIRS and most > 2))
 
     @property
+    def _jackknife_cures(self) -> bool:
+        # Ties hold a ranked estimate on one kink, whichever cluster is deleted.
+        return not (self._criterion.ranked and self._is_heaped)
+
+    @property
     def _instrument_role(self) -> str:
         """Without instruments, the regressors serve."""
         return "instruments" if "instruments" in self._sample.designs else "exog"

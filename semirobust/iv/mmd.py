@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.bootstrap import Refit
+from semirobust.base.bootstrap import Refit, has_trace
 from semirobust.base.data.reading import read_sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.numerics import Counts, Floats
@@ -54,7 +54,7 @@ class _LinearSystem(NamedTuple):
         # and so do the directions that only they identify.
         rows, weights, copies = self.cells.resample(counts.astype(np.intp))
         design, axes = self.design[:, rows], self.axes
-        if counts.dtype.kind == "f":
+        if has_trace(counts):
             seen = linalg.orth(design @ design.T, 1 / _SINGULAR)
             design, axes = seen.T @ design, axes @ seen
         dependence = Dependence(self.distances.take(rows), "v", weights, copies)

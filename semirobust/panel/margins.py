@@ -193,7 +193,9 @@ class PanelTarget(Target):
                 effect = average_change(position, start, end, move.groups, params)
             by_unit = np.bincount(units, effect.influence).astype(float)
             total = Sensitivity(effect.value, effect.gradient, by_unit)
-            yield Estimated(move.name, total, source=effect._replace(influence=by_unit))
+            source = effect._replace(influence=by_unit)
+            moved = move.name, move.name.partition("[")[0]  # a column, or a level
+            yield Estimated(move.name, total, source=source, moved=moved)
         text = f"The fixed effects hide the effect of {quoted(hidden)}"
         if len(hidden) == count:
             raise ValueError(

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semirobust.base.covariance import KEYWORDS, REFITS, Covariance, count_clusters
+from semirobust.base.covariance import (
+    JACKKNIVES,
+    KEYWORDS,
+    LEVERAGED,
+    REFITS,
+    Covariance,
+    count_clusters,
+)
 from semirobust.base.data.columns import column_sources, factorize
 from semirobust.base.data.periods import period_ranks
 from semirobust.base.data.sample import Identifiers
@@ -24,7 +31,7 @@ _WIDEST_WINDOW = 0.2
 # share of the rows that the effects take. Past the first share, levels are drawn whole;
 # past the second, the errors are a tenth too large.
 _DRAW_LEVELS, _OVERSTATED = 0.05, 0.2
-_NEED_SMOOTHNESS = ("cluster-crv3", "cluster-jk", "HC2", "HC3")
+_ALIASES = {"HC0": "sandwich", "hac": "HAC"}
 
 
 def request(
@@ -53,7 +60,7 @@ def request(
         _add_lags(covariance, model, time)
     if kind == "bootstrap":
         _respect_effects(covariance, model, n)
-    elif kind not in ("HC2", "HC3"):  # their leverage has allowed for everything
+    elif kind not in LEVERAGED:  # their leverage has allowed for everything
         covariance.factor = _degrees_factor(covariance, model, n)
     if options.get("use_correction"):
         covariance.report.fact("Small-sample factor", "applied")
@@ -68,6 +75,7 @@ def carried_over(
     Its type, keywords and clusters all stay, unless ``options`` replace them.
     """
     kind = options.get("cov_type") or covariance.kind
+    kind = _ALIASES.get(kind, kind)
     keywords = dict(covariance.options) if kind == covariance.kind else {}
     columns = covariance.ways if covariance.periods is None else [covariance.periods]
     names = [*covariance.names, None, None]  # formats 1 to 3 kept none
@@ -93,15 +101,15 @@ def _checked_kind(model: Estimator, cov_type: str | None) -> str:
         # A panel's sandwich already allows any correlation within a unit.
         offered += ["HC1", "HAC"] if model._units is None else ["HC1"]
     if model._has_jackknife:
-        offered += _NEED_SMOOTHNESS[: 4 if model._units is None else 2]
-    elif cov_type in _NEED_SMOOTHNESS:
+        offered += JACKKNIVES + (LEVERAGED if model._units is None else ())
+    elif cov_type in JACKKNIVES + LEVERAGED:
         raise ValueError(
             f"cov_type={cov_type!r} is not valid for {name}, whose estimate jumps or "
             "stays put when a few rows are deleted. Use cov_type='bootstrap', which "
             f"also takes groups. The others on offer are {quoted(offered, 10)}."
         )
     kind = offered[0] if cov_type is None else cov_type
-    kind = {"HC0": "sandwich", "hac": "HAC"}.get(str(kind), kind)
+    kind = _ALIASES.get(str(kind), kind)
     check_choice(f"cov_type for {name}", kind, offered)
     return kind
 
@@ -152,8 +160,6 @@ def _add_clusters(
 
 
 def _cluster_of_each_unit(clusters: Identifiers, units: Identifiers | None) -> Ints:
-    if len(clusters.levels) < 2:
-        raise ValueError(f"{clusters.name!r} is constant, so it makes one cluster.")
     if units is None:
         return clusters.codes
     if (codes := units.of_each_level(clusters.codes)) is None:
@@ -198,10 +204,11 @@ def _periods(model: Estimator, time: Any, report: Report) -> tuple[Ints, str] | 
     index = model._sample.index
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return None
-    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-    unclear = not ordered and (index.hasnans or not index.is_unique)
-    report.check("time_order", failed=unclear)
-    return None if ordered or unclear else (factorize(pd.Series(index))[0], "index")
+    if report.check("time_order", failed=index.hasnans or not index.is_unique):
+        return None
+    if index.is_monotonic_increasing:
+        return None
+    return factorize(pd.Series(index))[0], "index"
 
 
 def _absorbed_outside(covariance: Covariance, model: Estimator) -> int:

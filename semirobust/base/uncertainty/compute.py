@@ -3,7 +3,12 @@
 import numpy as np
 
 from semirobust.base.bootstrap import Deletions, Refit, Resampling, run_bootstrap
-from semirobust.base.covariance import Covariance, interquantile_covariance
+from semirobust.base.covariance import (
+    LEVERAGED,
+    REFITS,
+    Covariance,
+    interquantile_covariance,
+)
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
@@ -36,16 +41,9 @@ def compute(
     report, options = covariance.report, covariance.model_options
     pulls = model._pulls(estimate)
     covariance.effective_groups = count_groups(covariance, model, pulls)
-    if kind in ("HC2", "HC3"):
+    if kind in LEVERAGED:
         covariance.leverage = _leverage(model, pulls)
-    if kind == "bootstrap" or covariance.is_jackknife:
-        if (refit := model._refit(estimate)) is None:
-            pass
-        elif kind == "bootstrap":
-            _bootstrap(covariance, model, refit, rng, n_jobs)
-        else:
-            _jackknife(covariance, model, estimate.params, refit, pulls, n_jobs)
-    else:
+    if kind not in REFITS:
         del pulls  # as large as the influence values
         if kind == "nonrobust":
             matrix = model._model_covariance(estimate, report, **options)
@@ -53,6 +51,11 @@ def compute(
                 covariance.matrix = covariance.factor * (matrix + matrix.T) / 2
         elif (influence := model._influence(estimate, report, **options)) is not None:
             covariance.matrix = covariance.of_influence(influence)
+    elif (refit := model._refit(estimate)) is not None:
+        if kind == "bootstrap":
+            _bootstrap(covariance, model, refit, rng, n_jobs)
+        else:
+            _jackknife(covariance, model, estimate.params, refit, pulls, n_jobs)
 
     check_groups(covariance, model, covariance.effective_groups)
     _check_variances(covariance, estimate, np.array(model.exog_names))
@@ -148,7 +151,7 @@ def _jackknife(
         labels = model._units.levels
     deleted = np.unique(clusters[~model._singletons])
     needed, lost = [], np.zeros(len(params), dtype=bool)
-    for own in pulls:
+    for own in pulls + _first_stage(model):
         for cluster, moved in own.lost_without(
             model._by_row(clusters), model._absorber
         ):
@@ -168,7 +171,10 @@ def _jackknife(
         len(troubled),
         above=0,
         variant=None if found.failed.size else "retried",
-        clusters=quoted(labels[troubled].tolist()),
+        clusters=quoted(
+            int(label) if isinstance(label, float) and label.is_integer() else label
+            for label in labels[troubled].tolist()
+        ),
     )
     if found.draws is not None:
         covariance.draws = found.draws
@@ -176,6 +182,20 @@ def _jackknife(
         covariance.matrix[lost] = covariance.matrix[:, lost] = np.nan
         covariance.lost = names[lost].tolist()
         _check_lost(covariance, model, lost)
+
+
+def _first_stage(model: Estimator) -> list[Pulls]:
+    """That of any instruments, of which a cluster can lose one, but no parameter."""
+    sample, effects = model._sample, model._absorber
+    if "instruments" not in sample.designs:
+        return []
+    columns = sample["instruments"]
+    if effects is None:
+        columns = np.column_stack([columns, np.ones(len(columns))])
+    else:
+        columns = effects.residuals(columns)
+    none = np.zeros((columns.shape[1], len(model.exog_names)))
+    return [Pulls(columns, sample.row_weights, none)]
 
 
 def _check_lost(covariance: Covariance, model: Estimator, lost: Bools) -> None:

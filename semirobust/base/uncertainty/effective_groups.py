@@ -83,8 +83,8 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
 
 def _cure(covariance: Covariance, model: Estimator) -> str:
     """The covariance that holds up best, of those that this model offers."""
-    same = " with the same groups" if covariance.names else ""
-    if not model._has_jackknife:
+    same = f" with the same groups ({covariance.names[0]})" if covariance.names else ""
+    if not model._jackknife_cures:
         if covariance.second_clusters is not None or covariance.kind == "HAC":
             same = ", with groups that the errors are not correlated across"
         return f"cov_type='bootstrap'{same}"
@@ -106,7 +106,7 @@ def check_groups(covariance: Covariance, model: Estimator, counts: Floats) -> No
             total,
             below=FEW_CLUSTERS,
             failed=total < FEW_CLUSTERS and not covariance.is_jackknife,
-            variant="cured" if model._has_jackknife else None,
+            variant="cured" if model._jackknife_cures else None,
             cure=cure,
         )
     least = TOO_FEW if kind in ("nonrobust", "HC3", *REFITS) else FEW_EFFECTIVE
@@ -133,7 +133,7 @@ def check_groups(covariance: Covariance, model: Estimator, counts: Floats) -> No
         variant, least = "too_few", TOO_FEW
         if curable.any():
             others = f" Under ten carry {quoted(names[curable])}: for that, use {cure}."
-    elif kind == "bootstrap" and model._has_jackknife:
+    elif kind == "bootstrap" and model._jackknife_cures:
         variant, least, curable = "bootstrap", FEW_EFFECTIVE, judged < FEW_EFFECTIVE
     report.check(
         "effective_groups",

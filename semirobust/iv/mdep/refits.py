@@ -72,7 +72,8 @@ class BootstrapDraw:
             self.distances.take(rows), self.centering, weights, copies
         )
         # Deleting one cluster moves the estimate far less than resampling does.
-        reach = 1.0 if counts.max() > 1 else np.sqrt(1 - counts.mean()) or 1.0
+        only_deletes = counts.max() == 1 > counts.min()
+        reach = np.sqrt(1 - counts.mean()) if only_deletes else 1.0
         ends = [
             refit(equation, dependence, at, self.inverse, reach) for at in self.starts
         ]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semirobust.base.bootstrap import has_trace
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Counts, Floats, Ints
@@ -37,7 +38,7 @@ class Arrays(NamedTuple):
 
     def drawn(self, counts: Counts) -> "Arrays":
         """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
-        if counts.dtype.kind == "f":
+        if has_trace(counts):
             return self._with_trace(counts)
         rows = np.repeat(np.arange(len(counts)), counts)
         copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)

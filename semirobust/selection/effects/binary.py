@@ -67,7 +67,9 @@ class ProbabilityTarget(PredictionTarget):
         reason = next(filter(None, map(obstacle, total.supports)), None)
         if self._use == "average" and self._results._covariance.draws is None:
             contrast = contrast._replace(points=np.empty((0, 0)))  # free the memory
-        return Estimated(contrast.name, total, contrast.remark, reason, contrast)
+        return Estimated(
+            contrast.name, total, contrast.remark, reason, contrast, contrast.moved
+        )
 
     def in_draws(self, found: Sequence[Estimated]) -> Floats:
         draws, rows = self._results._covariance.draws, []
@@ -176,7 +178,7 @@ class ProbabilityTarget(PredictionTarget):
     def _check(self, found: list[Estimated], report: Report) -> None:
         """Flag the effects in doubt, together where the doubt is the same."""
         troubles: dict[tuple[str, str, str], list[str]] = {}
-        for name, total, _, reason, contrast in found:
+        for name, total, _, reason, contrast, _ in found:
             keys = []
             if reason:
                 instead = "shown as nan"

@@ -105,7 +105,7 @@ class MeanTarget(PredictionTarget):
         parts = [contrast.multipliers[rows] @ np.column_stack(b) for rows, b in blocks]
         total = np.sum(parts, axis=0)
         found = Sensitivity(float(total[0]), total[1:])
-        return Estimated(contrast.name, found, contrast.remark)
+        return Estimated(contrast.name, found, contrast.remark, moved=contrast.moved)
 
     def change(self, contrast: Contrast, report: Report) -> MarginalEffect:
         levels = self._results._linearize(self.split(contrast.points), self.which)

@@ -80,9 +80,17 @@ class EffectResults(Results):
     ) -> tuple[list[Estimated], Floats]:
         """Some effects, and their covariance: NaN where there is an obstacle."""
         found, covariance = list(effects), self._covariance
-        usable = [j for j, effect in enumerate(found) if not effect.obstacle]
-        if covariance.lost:
-            usable = [j for j in usable if not self._is_lost(found[j].name)]
+        designs = self.model._sample.designs
+        unmeasured = {
+            name
+            for role, j in self._lost_columns
+            for name in (designs[role].names[j], *designs[role].variables_of(j))
+        }
+        usable = [
+            j
+            for j, effect in enumerate(found)
+            if not effect.obstacle and unmeasured.isdisjoint(effect.moved)
+        ]
         cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
         if not chosen:
             return found, cov
@@ -97,17 +105,6 @@ class EffectResults(Results):
             names = f"the effect of {quoted(negative)}"
             report.flag("negative_variance", len(negative), names=names)
         return found, without_negatives(cov)
-
-    def _is_lost(self, effect: str) -> bool:
-        """Whether an effect is of a variable that the jackknife could not measure."""
-        model, lost = self.model, self._covariance.lost
-        return any(
-            effect == name or effect.startswith(f"{name}[")
-            for role, design in model._sample.designs.items()
-            for j, column in enumerate(design.names)
-            if role in model._prefixes and model._prefixes[role] + column in lost
-            for name in (column, *design.variables_of(j))
-        )
 
     def _check_replay(self, report: Report, values: Floats) -> None:
         """Count the failed draws anew, if a statistic has lost more than the fit."""

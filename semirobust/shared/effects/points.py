@@ -33,6 +33,7 @@ class Contrast(NamedTuple):
     remark: str = ""
     variable: str = ""
     is_derivative: bool = False
+    moved: tuple[str, ...] = ()  # the variables that change
 
 
 def _contrast(
@@ -40,7 +41,9 @@ def _contrast(
 ) -> Contrast:
     """The differences between the halves of ``points``; a finite one has a remark."""
     multipliers = np.append(-shares, shares)
-    return Contrast(label, points, multipliers, remark, variable, not remark)
+    return Contrast(
+        label, points, multipliers, remark, variable, not remark, (variable,)
+    )
 
 
 def shown(value: Any) -> str:
@@ -146,7 +149,8 @@ class Variables:
         if held := [f"{n} = {shown(v)}" for n, v in start.items() if n not in moved]:
             report.note(f"Held at {', '.join(held)}.")
         name = ", ".join(f"{n}: {shown(start[n])} to {shown(end[n])}" for n in moved)
-        return Contrast(name, self.matrix([start, end]), np.array([-1.0, 1.0]))
+        points = self.matrix([start, end])
+        return Contrast(name, points, np.array([-1.0, 1.0]), moved=tuple(moved))
 
     def matrix(self, changes: list[dict[str, Any]]) -> Floats:
         """Design rows, each at the typical values but for some changes."""

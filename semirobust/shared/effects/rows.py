@@ -91,7 +91,13 @@ class RowTarget(Target):
                 for counts, params in draws.replay()
             ]
             alone = Sensitivity(value, np.empty(0))
-            return Estimated(contrast.name, alone, contrast.remark, source=drawn)
+            return Estimated(
+                contrast.name,
+                alone,
+                contrast.remark,
+                source=drawn,
+                moved=contrast.moved,
+            )
 
         # The gradient is a mean of the rows': for the median, of those near it.
         near = weights if statistic == "mean" else near_median(found, weights)
@@ -103,7 +109,7 @@ class RowTarget(Target):
         influence = np.zeros(len(kept))
         influence[kept] = centre_influence(found, weights, statistic)
         total = Sensitivity(value, gradient, influence)
-        return Estimated(contrast.name, total, contrast.remark)
+        return Estimated(contrast.name, total, contrast.remark, moved=contrast.moved)
 
 
 def centre(effects: Floats, weights: Floats, statistic: str) -> float:

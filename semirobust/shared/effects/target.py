@@ -28,6 +28,7 @@ class Estimated(NamedTuple):
     remark: str = ""  # which change it is of, unless it is a derivative
     obstacle: str | None = None
     source: Any = None  # what its target needs later
+    moved: tuple[str, ...] = ()  # the variables or columns that change
 
 
 def bias_covariance(sums: Sequence[Sensitivity]) -> Floats:

@@ -10,6 +10,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import (
     HessianInversionWarning,
     SpecificationWarning,
+    ValueWarning,
 )
 
 import semirobust as sr
@@ -70,6 +71,12 @@ def test_a_negative_variance_reaches_no_other_coefficient():
         assert_allclose(results.get_margeff().margeff_se, results.bse[1:])
 
 
+def test_restrictions_that_repeat_each_other_warn():
+    results = Toy.from_formula("y ~ flag + g", standard_data()).fit(cov_type="HC1")
+    with pytest.warns(ValueWarning, match="rank is 1"):
+        results.wald_test("Intercept = 0, Intercept = 1", scalar=True)
+
+
 @pytest.fixture
 def series():
     x, e = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(2, 300)))
@@ -116,8 +123,10 @@ def test_hac_sums_the_rows_of_a_period(series):
     assert_allclose(ours.cov_params(), theirs.cov_params())
     assert ours.df_resid_inference == 59
     stacked = series.set_index(pd.DatetimeIndex(np.tile(series.date[:60], 5)))
-    with pytest.warns(SpecificationWarning, match="date index is out of order"):
-        assert_allclose(hac(stacked).bse, hac(series).bse)
+    with pytest.warns(SpecificationWarning, match="repeated or missing dates"):
+        assert_allclose(hac(stacked).bse, hac(stacked, time="t").bse)
+    with pytest.warns(SpecificationWarning, match="repeated or missing dates"):
+        hac(stacked.sort_index())
 
 
 @pytest.mark.parametrize(("kernel", "most"), [("bartlett", 59), ("uniform", 29)])

@@ -101,6 +101,16 @@ def test_one_treated_state_is_beyond_cure(kind):
     assert np.isfinite(results.bse["x"])
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_tied_outcomes_make_the_bootstrap_the_cure_of_a_ranked_model():
+    data = states(treated=6).assign(
+        d=lambda d: 3 * d.policy + d.x, y=lambda d: d.y // 1
+    )
+    for model, cure in (srf.partial_mdep, "bootstrap"), (srf.partial_mmd, "crv3"):
+        results = model("y ~ [d ~ policy]", data).fit(**BY_STATE)
+        assert cure in row(results, "effective_groups").cure
+
+
 def test_a_hopeless_coefficient_does_not_hide_the_cure_for_another():
     data = states(treated=6).assign(lone=lambda d: 1.0 * (d.state == 39))
     with pytest.warns(sr.InferenceWarning, match="'lone'.*'policy'.*cluster-crv3"):

@@ -124,6 +124,26 @@ def test_a_dummy_of_one_cluster_does_not_stop_the_others(case):
     effects = found.get_margeff(**{"which": "joint"} if case.outcome == "seen" else {})
     errors = effects.summary_frame()["Std. Err."]
     assert errors.index[errors.isna()].tolist() == ["own"]
+    which = {"which": "conditional"} if case.selects else {}
+    if hasattr(found, "marginal_effect"):
+        assert np.isnan(found.marginal_effect({"own": 0}, {"own": 1}, **which).se)
+    rows = frame.iloc[[5, 5]].assign(own=[0, 1], x=0, z=0, age=40)
+    assert np.isnan(found.get_prediction(rows, **which).se).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("effects", ["", "| period"])
+def test_an_instrument_of_one_cluster_is_no_failure(effects):
+    frame = standard_data().assign(judge=lambda d: d.unit // 5)
+    frame["d"] = frame.x / 1e4 + 3 * (frame.judge % 2)
+    formula = f"y ~ [d ~ C(judge)] {effects}"
+
+    def model(data):
+        return srf.robustified_ls(formula, data, cutoff=np.inf)
+
+    keywords = {"groups": "judge"} | QUIET
+    found = model(frame).fit(cov_type="cluster-crv3", cov_kwds=keywords)
+    expected = by_hand(lambda d: model(d).fit().params, frame, "judge", found.params)
+    assert_allclose(found.bse, expected, 1e-4)
 
 
 def test_a_refit_that_fails_is_reported_and_not_dropped():
