@@ -90,6 +90,14 @@ class Covariance:
         """The codes of the clusters, in no way, one or two."""
         return [c for c in (self.clusters, self.second_clusters) if c is not None]
 
+    @property
+    def lost_held(self) -> Floats:
+        """The matrix with any ``lost`` parameters taken as known.
+
+        That is for a statistic in which they are only controls.
+        """
+        return np.nan_to_num(self.matrix) if self.lost else self.matrix
+
     def of_influence(self, influence: Floats) -> Floats:
         """The covariance of a statistic whose error is the sum of these units' rows."""
         options, ways = self.options, self.ways

@@ -196,6 +196,8 @@ class Results(HypothesisTests):
             for role, j in self._lost_columns:
                 if role in matrices.roles_read:
                     variances[matrices[role][:, j] != 0] = np.nan
+            if not self._covariance.may_be_indefinite:
+                variances = variances.clip(0)  # of rounding
             if (negative := variances < 0).any():
                 names = f"{negative.sum()} of the predictions"
                 report.flag("negative_variance", negative.sum(), names=names)

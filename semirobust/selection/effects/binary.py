@@ -15,7 +15,7 @@ from semirobust.selection.effects.effect import Bounded, BoundedEffects, Margina
 from semirobust.selection.effects.functionals import Probability, Use, doubts, obstacle
 from semirobust.selection.effects.probabilities import ProbabilityResults
 from semirobust.shared.effects.points import Contrast, shown
-from semirobust.shared.effects.target import Estimated, names_and_values
+from semirobust.shared.effects.target import Estimated, Sensitivity, names_and_values
 
 _EVENTS = {
     "selection": "P({s})",
@@ -136,7 +136,11 @@ class ProbabilityTarget(PredictionTarget):
     def bounded(self, contrast: Contrast) -> tuple[Bounded, Bounded]:
         """Bounds on a change between two points: general, and if monotone."""
         results, exog = self._results, contrast.points
-        anchored, covariance = results._anchored, results._covariance_of
+        anchored, measured = results._anchored, results._can_measure(contrast.moved)
+
+        def covariance(sums: Sequence[Sensitivity]) -> Floats:
+            return results._covariance_of(sums) * (1 if measured else np.nan)
+
         general = anchored.change(exog, covariance, results._identified(exog))
         monotone = anchored.monotone_change(exog, covariance, general)
         per_unit = float(contrast.multipliers[1])

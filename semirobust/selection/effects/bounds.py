@@ -14,6 +14,7 @@ from scipy import optimize, stats
 
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
+from semirobust.base.report import caution
 from semirobust.selection.effects.functionals import (
     FEW_ROWS,
     Probability,
@@ -30,6 +31,7 @@ from semirobust.shared.effects.target import Sensitivity
 _ANCHORS, _NODES = 65, 257
 
 CovarianceOf = Callable[[Sequence[Sensitivity]], Floats]
+_ROUNDING = 1e-10  # of a variance, as a share of the largest of its parts
 
 
 class IndexLine(NamedTuple):
@@ -204,7 +206,11 @@ def read_bounds(curve: dict[str, Floats], index: Floats) -> Floats:
 
 
 def _errors(loadings: Floats, covariance: Floats) -> Floats:
-    return np.sqrt(np.diag(loadings @ covariance @ loadings.T).clip(0))
+    variances = np.diag(loadings @ covariance @ loadings.T)
+    # Two-way clusters can make one negative by more than rounding.
+    if (negative := variances < -_ROUNDING * np.abs(covariance).max()).any():
+        caution("negative_variance", negative.sum(), names="a bound")
+    return np.sqrt(np.where(negative, np.nan, variances.clip(0)))
 
 
 def _tighter(first: Interval, second: Interval) -> Interval:

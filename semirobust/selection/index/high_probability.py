@@ -298,7 +298,7 @@ class KernelOutcome:
         )
         lever = self._standardizer(exog) - np.transpose(centre)
         gradient = slope[:, None] * (lever @ self._linear.direction_slope)
-        return noise + ((gradient @ covariance.matrix) * gradient).sum(axis=1)
+        return noise + ((gradient @ covariance.lost_held) * gradient).sum(axis=1)
 
 
 class AveragedKernelOutcome(KernelOutcome):

@@ -80,16 +80,10 @@ class EffectResults(Results):
     ) -> tuple[list[Estimated], Floats]:
         """Some effects, and their covariance: NaN where there is an obstacle."""
         found, covariance = list(effects), self._covariance
-        designs = self.model._sample.designs
-        unmeasured = {
-            name
-            for role, j in self._lost_columns
-            for name in (designs[role].names[j], *designs[role].variables_of(j))
-        }
         usable = [
             j
             for j, effect in enumerate(found)
-            if not effect.obstacle and unmeasured.isdisjoint(effect.moved)
+            if not effect.obstacle and self._can_measure(effect.moved)
         ]
         cov, chosen = np.full((len(found),) * 2, np.nan), [found[j] for j in usable]
         if not chosen:
@@ -106,6 +100,15 @@ class EffectResults(Results):
             report.flag("negative_variance", len(negative), names=names)
         return found, without_negatives(cov)
 
+    def _can_measure(self, moved: Iterable[str]) -> bool:
+        """False if a jackknife lost a coefficient of these variables or columns."""
+        designs = self.model._sample.designs
+        return {
+            name
+            for role, j in self._lost_columns
+            for name in (designs[role].names[j], *designs[role].variables_of(j))
+        }.isdisjoint(moved)
+
     def _check_replay(self, report: Report, values: Floats) -> None:
         """Count the failed draws anew, if a statistic has lost more than the fit."""
         draws = self._covariance.draws
@@ -117,7 +120,7 @@ class EffectResults(Results):
     @property
     def _joint_covariance(self) -> Floats:
         """The covariance of all that the gradient of a `Sensitivity` is in."""
-        return self._covariance.matrix
+        return self._covariance.lost_held
 
     def _covariance_of(self, sums: Sequence[Sensitivity]) -> Floats:
         """The covariance of some statistics, by the delta method.

@@ -127,6 +127,9 @@ def test_a_dummy_of_one_cluster_does_not_stop_the_others(case):
     which = {"which": "conditional"} if case.selects else {}
     if hasattr(found, "marginal_effect"):
         assert np.isnan(found.marginal_effect({"own": 0}, {"own": 1}, **which).se)
+    if case.outcome == "seen":
+        limits = [found.effect_bounds({v: 0}, {v: 1}).conf_int() for v in ("x", "own")]
+        assert np.isnan(limits).any(axis=1).tolist() == [False, True]
     rows = frame.iloc[[5, 5]].assign(own=[0, 1], x=0, z=0, age=40)
     assert np.isnan(found.get_prediction(rows, **which).se).tolist() == [False, True]
 
