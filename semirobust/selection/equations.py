@@ -1,6 +1,5 @@
 """Reading and checking the outcome and selection equations."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,9 @@ from semirobust.base.data.checks import check_design, check_rows, outside_span
 from semirobust.base.data.formula.design import Design
 from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
-from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection.probit import PerfectPredictionError, separating_columns
 
 PREFIXES = {"exog": "", "exog_select": "select_"}
@@ -74,37 +72,6 @@ def observed(sample: Sample, role: str) -> tuple[Bools, Floats]:
     """The same for a binary response, which is given as a mask."""
     response, exog = observed_values(sample, role)
     return response == 1, exog
-
-
-def equation_pulls(
-    sample: Sample, role: str, columns: list[Floats], places: Sequence[int], count: int
-) -> Pulls:
-    """An equation as a regression on the rows in which its response is seen.
-
-    ``columns`` are those rows' regressors, side by side. The first have the parameters
-    at ``places``, of ``count`` in all, and any others are there as controls.
-    """
-    rows: Ints | slice = slice(None)
-    if role == "exog" and "exog_select" in sample.designs:
-        rows = np.flatnonzero(sample["selection"] == 1)
-    matrix = np.column_stack(columns) if columns[1:] else columns[0]
-    axes = np.zeros((count, matrix.shape[1]))
-    axes[places, range(len(places))] = 1
-    return Pulls.of_regression(matrix, sample.row_weights[rows], axes, rows)
-
-
-def index_pulls(
-    sample: Sample, role: str, coefficients: Floats, fixed: int, first: int, count: int
-) -> Pulls:
-    """The same for an index whose coefficient at ``fixed`` is 1.
-
-    A ratio to that coefficient moves as a slope does with the index held constant.
-    """
-    exog = observed_values(sample, role)[1]
-    exog = exog - exog.mean(axis=0)
-    columns = [np.delete(exog, fixed, axis=1), exog @ coefficients, np.ones(len(exog))]
-    places = range(first, first + len(coefficients) - 1)
-    return equation_pulls(sample, role, columns, places, count)
 
 
 def continuous_columns(exog: Floats) -> Bools:

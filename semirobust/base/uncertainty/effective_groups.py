@@ -44,7 +44,10 @@ def _shocks(model: Estimator, groups: Ints | None) -> Shocks | None:
     periods = min(crossing, key=lambda effect: len(effect.levels), default=None)
     if (periods := periods or sample.rows.labels.get("time")) is None:
         return None
-    cells, kinds = pd.factorize(groups + size * periods.codes)
+    cells, possible = groups + size * periods.codes, size * len(periods.levels)
+    if possible <= len(cells):  # no need to number the cells that occur
+        return Shocks(cells, np.arange(possible) % size)
+    cells, kinds = pd.factorize(cells)
     return Shocks(cells, kinds % size)
 
 

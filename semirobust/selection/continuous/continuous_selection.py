@@ -29,6 +29,7 @@ from semirobust.selection.continuous.curves import (
 )
 from semirobust.selection.continuous.results import ContinuousSelectionResults
 from semirobust.selection.effects.outcomes import PREDICTIONS
+from semirobust.selection.equation_pulls import equation_pulls, index_pulls
 from semirobust.selection.equations import (
     CONTINUOUS_VALUES,
     PREFIXES,
@@ -330,8 +331,8 @@ class ContinuousSelection(Model, SeriesEstimator):
         columns = [exog - exog.mean(axis=0), mills, np.ones(len(mills))]
         k, fixed, count = len(slopes), int(self._free.argmin()), len(params)
         return [
-            equations.equation_pulls(sample, "exog", columns, range(k), count),
-            equations.index_pulls(sample, "exog_select", coefficients, fixed, k, count),
+            equation_pulls(sample, "exog", columns, range(k), count),
+            index_pulls(sample, "exog_select", coefficients, fixed, k, count),
         ]
 
     def _refit(self, estimate: Estimate) -> Refit | None:

@@ -19,6 +19,7 @@ from semirobust.base.threads import limit_threads
 from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection import equations
 from semirobust.selection.effects.bounds import Anchored, read_bounds
+from semirobust.selection.equation_pulls import index_pulls
 from semirobust.selection.index import diagnostics, fitted, two_stage
 from semirobust.selection.index.normalization import (
     Normalization,
@@ -288,9 +289,7 @@ class IndexModel(Model, fitted.IndexEstimator):
         sample, params, found, first = self._sample, estimate.params, [], 0
         indices = self._coefficients(params), self._normalization.columns
         for role, own, fixed in zip(sample.designs, *indices, strict=True):
-            found.append(
-                equations.index_pulls(sample, role, own, fixed, first, len(params))
-            )
+            found.append(index_pulls(sample, role, own, fixed, first, len(params)))
             first += len(own) - 1
         return found
 

@@ -15,6 +15,7 @@ from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.base.report import Report
 from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.selection import equations
+from semirobust.selection.equation_pulls import equation_pulls
 from semirobust.selection.normal.likelihood import (
     BOUNDARY,
     SelectedLikelihood,
@@ -255,15 +256,18 @@ class NormalSelection(Model, GenericLikelihoodModel):
         """Heckman's two steps, with the Mills ratio's slope for the last parameter."""
         sample, count = self._sample, len(estimate.params)
         _, outcome, selected, selection, _ = self._arrays
-        k, index = outcome.shape[1], selection @ self._coefficients(estimate.params)[1]
+        slopes, own = self._coefficients(estimate.params)
+        k, index = len(slopes), selection @ own
         mills = probit_terms(index[selected])[1]
-        parts = [
-            ("exog", [outcome, mills], [*range(k), count - 1]),
-            ("exog_select", [selection], range(k, k + selection.shape[1])),
+        binary = outcome @ slopes if "endog" in sample.categories else None
+        pulls = functools.partial(equation_pulls, sample, count=count)
+        found = [
+            pulls("exog", [outcome, mills], [*range(k), count - 1], index=binary),
+            pulls("exog_select", [selection], range(k, k + len(own)), index=index),
         ]
         if "sigma" in self._ancillary:  # a mean of squares
-            parts.append(("exog", [np.ones((len(mills), 1))], [count - 2]))
-        return [equations.equation_pulls(sample, *part, count) for part in parts]
+            found.append(pulls("exog", [np.ones(len(mills))], [count - 2]))
+        return found
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if "inverse_hessian" not in estimate.extras:
