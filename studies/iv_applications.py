@@ -18,6 +18,7 @@ from studies.common import publish_table, replicate, run_study, warned
 MODELS = (PartialMMD, PartialMDep, MMD, MDep)
 # The letter for each warning in the tables.
 LETTERS = {
+    "effective_groups": "g",
     "rests_on_controls": "c",
     "relevance": "w",
     "unbounded_set": "w",
@@ -216,8 +217,8 @@ def with_useless_instruments(application, data, models, rng):
     row = {}
     for model in models:
         letters = fit(model, application, data)[1]
-        # A warning of ties is about the outcome, and says nothing of the instruments.
-        row[model.__name__] = not letters.replace("t", "")
+        # A warning of ties or of few groups does not say that instruments are weak.
+        row[model.__name__] = set(letters) <= {"t", "g"}
     return row
 
 
@@ -242,7 +243,8 @@ def permuted(reps, jobs):
         for name, silent in totals.items()
     ]
     caption = (
-        f"Fits with no warning but of ties, in the {len(APPLICATIONS)} applications "
+        f"Fits with no warning but of ties or few groups, in the {len(APPLICATIONS)} "
+        "applications "
         "with their excluded instruments permuted over the rows."
     )
     publish_table("iv_permuted", caption, rows)

@@ -27,6 +27,7 @@ KINDS = {
     "serial_correlation": "correlated",
     "correlated_within": "correlated",
     "seed": "seed",
+    "effective_groups": "few groups",
     "cutoff_density": "few near the cut-off",
     "restored_rows": "rare category",
 }

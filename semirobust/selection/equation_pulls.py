@@ -14,6 +14,7 @@ from semirobust.selection.probit import probit
 # Beyond this probit index a row has a millionth of the most information, and is given
 # that much, so that a regressor that is seen only out there is not taken for collinear.
 _FARTHEST = 5.5
+_ROUGHLY = 0.01  # in its coefficients, for a link that only weighs the rows
 
 
 def _seen(sample: Sample, role: str) -> Ints | slice:
@@ -58,7 +59,7 @@ def index_pulls(
     exog = exog - exog.mean(axis=0)
     index = exog @ coefficients
     both = np.column_stack([index / (index.std() or 1), np.ones(len(index))])
-    link = probit(label, both, sample.row_weights[_seen(sample, role)]).point
+    link = probit(label, both, sample.row_weights[_seen(sample, role)], _ROUGHLY).point
     columns = [np.delete(exog, fixed, axis=1), both]
     places = range(first, first + len(coefficients) - 1)
     return equation_pulls(sample, role, columns, places, count, both @ link)

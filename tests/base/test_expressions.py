@@ -285,7 +285,6 @@ class Within:
         return x - self.lookup(g)
 
 
-@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_whatever_fits_predicts_in_another_process(data, tmp_path):
     class Halves:
         def memorize_chunk(self, x):

@@ -53,7 +53,6 @@ RIGHT_SIDES = [
 
 
 @pytest.mark.parametrize("right", RIGHT_SIDES)
-@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_design_equals_patsy_on_the_complete_rows(data, right):
     data.loc[[3, 50], "y"] = np.nan
     expected = patsy.dmatrix(right, data.dropna(), return_type="dataframe")

@@ -55,7 +55,6 @@ def test_masking_is_seen_among_fixed_effects(formula):
 
 
 @pytest.mark.parametrize("periods", [3, 5])
-@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_wild_regressor_is_not_spread_over_its_period(periods):
     data = panel(50, periods)
     data.loc[3, "x"] = 1e9
@@ -66,7 +65,6 @@ def test_a_wild_regressor_is_not_spread_over_its_period(periods):
     assert abs(cured.params["x"] - 2) < 3 * cured.bse["x"] < 0.4
 
 
-@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_a_missing_value_code_among_many_rows_is_seen():
     y, x = regression(120_000)
     x[7, 1] = 999_999
@@ -158,7 +156,6 @@ def test_reweighted_keeps_the_clusters():
     assert_allclose(results.bse, expected.fit(**keywords).bse)
 
 
-@pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_the_corrected_start_spares_clean_rows():
     shares = []
     for seed in range(20):

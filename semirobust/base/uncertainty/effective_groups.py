@@ -1,5 +1,7 @@
 """How many clusters, units or rows carry each coefficient, and the check on that."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -84,6 +86,18 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
     return np.isin(model.exog_names, names)
 
 
+def _any_dummy(model: Estimator, names: Collection[str]) -> bool:
+    """Whether any of these parameters is of a column of zeros and ones."""
+    sample = model._sample
+    return any(
+        not (np.abs(sample[role][:, j] * (1 - sample[role][:, j])) > 0).any()
+        for role, design in sample.designs.items()
+        for j, name in enumerate(design.names)
+        if role in model._prefixes and model._prefixes[role] + name in names
+        if j != design.constant
+    )
+
+
 def _cure(covariance: Covariance, model: Estimator) -> str:
     """The covariance that holds up best, of those that this model offers."""
     same = f" with the same groups ({covariance.names[0]})" if covariance.names else ""
@@ -134,7 +148,11 @@ def check_groups(covariance: Covariance, model: Estimator, counts: Floats) -> No
     variant, others = None, ""
     if hopeless.any():
         variant, least = "too_few", TOO_FEW
-        if curable.any():
+        # The model's own formula holds for a skewed regressor if the model does, and a
+        # warning would meet a quarter of clean samples with lognormal ones.
+        if kind == "nonrobust" and not _any_dummy(model, names[hopeless].tolist()):
+            variant = "skewed"
+        elif curable.any():
             others = f" Under ten carry {quoted(names[curable])}: for that, use {cure}."
     elif kind == "bootstrap" and model._jackknife_cures:
         variant, least, curable = "bootstrap", FEW_EFFECTIVE, judged < FEW_EFFECTIVE

@@ -111,6 +111,16 @@ def test_tied_outcomes_make_the_bootstrap_the_cure_of_a_ranked_model():
         assert cure in row(results, "effective_groups").cure
 
 
+def test_the_model_based_covariance_warns_of_a_dummy_and_notes_a_far_value():
+    data = states().assign(two=lambda d: 1.0 * (d.index < 2))
+    with pytest.warns(sr.InferenceWarning, match="'two'.*no covariance can be"):
+        Toy.from_formula("y ~ x + two", data).fit(cov_type="nonrobust")
+    data.loc[0, "x"] = 100
+    results = Toy.from_formula("y ~ x", data).fit(cov_type="nonrobust")
+    assert row(results, "effective_groups").status == "note"
+    assert "no covariance can be trusted" in " ".join(str(results.summary()).split())
+
+
 def test_a_hopeless_coefficient_does_not_hide_the_cure_for_another():
     data = states(treated=6).assign(lone=lambda d: 1.0 * (d.state == 39))
     with pytest.warns(sr.InferenceWarning, match="'lone'.*'policy'.*cluster-crv3"):
