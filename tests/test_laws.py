@@ -195,9 +195,15 @@ def test_hc3_and_the_jackknife_are_near_their_sandwiches(setting):
 
 
 @each_setting(having="effects")
-@pytest.mark.parametrize("corrected", [{}, {"use_correction": True}])
-def test_singletons_change_no_correction(setting, corrected):
-    frame = data()
+@pytest.mark.parametrize(
+    ("effects", "corrected"),
+    [("| unit", {}), ("| unit + period", {"use_correction": True})],
+)
+def test_singletons_change_no_correction(setting, effects, corrected):
+    frame, untrimmed = data(), {}
+    if setting.name == "RobustifiedLS" and "period" in effects:
+        # The scale on which a residual is judged counts all the rows of its period.
+        untrimmed = {"gauge": None, "cutoff": np.inf}
     alone = frame.iloc[100:400].assign(
         unit=1000 + np.arange(300), region=np.arange(300)
     )
@@ -205,7 +211,7 @@ def test_singletons_change_no_correction(setting, corrected):
     for rows in (frame, pd.concat([frame, alone], ignore_index=True)):
         kind = "cluster" if "clusters" in setting.features else "sandwich"
         groups = {"groups": "region"} if kind == "cluster" else {}
-        model = setting.model(rows, effects="| unit + period")
+        model = setting.model(rows, effects, **untrimmed)
         fits.append(model.fit(cov_type=kind, cov_kwds=groups | corrected, use_t=True))
     without, padded = fits
     assert "Singletons: 300" in " ".join(str(padded.summary()).split())

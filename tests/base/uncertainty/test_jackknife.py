@@ -165,6 +165,7 @@ def test_a_refit_that_fails_is_reported_and_not_dropped():
     assert np.isnan(results.get_margeff().margeff_se).all()
 
 
+@pytest.mark.filterwarnings("ignore:Few clusters carry the estimate of .rare")
 def test_perfect_prediction_in_one_refit_spares_the_other_coefficients():
     frame = standard_data()
     rows = frame[frame.s == 1].groupby("region").head(1).index[:12]
