@@ -58,3 +58,11 @@ def test_a_distant_origin_costs_no_digits():
     assert_allclose(
         absorber.residuals(values + 1e14), absorber.residuals(values), atol=1e-12
     )
+
+
+def test_the_leverage_of_many_levels_is_exact_in_a_balanced_panel(monkeypatch):
+    monkeypatch.setattr(absorb, "_LEVERAGE_LEVELS", 0)
+    codes = np.divmod(np.arange(60), 5)
+    columns = dummies(codes)
+    expected = np.diag(columns @ np.linalg.pinv(columns))
+    assert_allclose(Absorber(codes).leverage(), expected)
