@@ -78,9 +78,9 @@ def follow_warnings(draw, rng):
         kind = "cluster" if groups else "sandwich"
         results = trial.model.fit(cov_type=kind, cov_kwds=groups)
     except ValueError:  # such as a rare dummy that predicts the outcome perfectly
-        return {"refused": True}
+        return {}
     first, codes = _read(trial, results)
-    row = {"refused": False, "first": first, "quiet": np.nan if codes else first}
+    row = {"first": first, "quiet": np.nan if codes else first}
     row["alarm"], last = "effective_groups" in codes, first
     if cure := _cure(results):
         more = {"reps": BOOTSTRAP_REPS} if cure == "bootstrap" else {}
@@ -89,7 +89,7 @@ def follow_warnings(draw, rng):
         last, codes = _read(trial, results)
     count = results.effective_groups[trial.coefficient]
     row["followed"] = np.nan if codes - ABOUT_GROUPS or count < TOO_FEW else last
-    return row | trial.design.features | {"count": count, "codes": " ".join(codes)}
+    return row | trial.design.features
 
 
 def _counts(name, rows):

@@ -38,7 +38,7 @@ class Design:
     """
 
     def __init__(self, rng, periods=1, **fixed):
-        self.rng, self.periods = rng, periods
+        self.rng = rng
         self.features = {name: str(rng.choice(own)) for name, own in FEATURES.items()}
         self.features |= fixed
         self.clustered = self.features["clusters"] != "no clusters"

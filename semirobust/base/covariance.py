@@ -45,8 +45,25 @@ def clustered(
 ) -> Floats:
     """The products of the clusters' sums; if ``corrected``, times G / (G - 1)."""
     sums = sum_by(codes, influence, int(codes.max()) + 1)
+    if not corrected:
+        return sums.T @ sums
     count = count_clusters(codes, singletons)
-    return sums.T @ sums * (count / (count - 1) if corrected else 1)
+    return sums.T @ sums * (count / (count - 1))
+
+
+def two_way(
+    influence: Floats,
+    first: Ints,
+    second: Ints,
+    corrected: bool,
+    singletons: Bools | None,
+) -> Floats:
+    """Each way's covariance, less that of the cells, which both of them count."""
+    cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+    one, other, both = (
+        clustered(influence, c, corrected, singletons) for c in (first, second, cells)
+    )
+    return one + other - both
 
 
 def over_lags(influence: Floats, maxlags: int, kernel: str) -> Floats:
@@ -100,7 +117,7 @@ class Covariance:
 
     def of_influence(self, influence: Floats) -> Floats:
         """The covariance of a statistic whose error is the sum of these units' rows."""
-        options, ways = self.options, self.ways
+        options, first, second = self.options, self.clusters, self.second_clusters
         corrected = options.get("use_correction", False)
         if self.leverage is not None:
             power = 1 if self.kind == "HC3" else 0.5
@@ -109,14 +126,12 @@ class Covariance:
             influence = sum_by(self.periods, influence, int(self.periods.max()) + 1)
         if self.kind == "HAC":
             matrix = over_lags(influence, options["maxlags"], options["kernel"])
-        elif not ways:
+        elif first is None:
             matrix = influence.T @ influence
+        elif second is None:
+            matrix = clustered(influence, first, corrected, self.singletons)
         else:
-            if len(ways) == 2:  # both count their cells, which are taken off once
-                cells = ways[0] * (ways[1].max() + 1) + ways[1]
-                ways.append(np.unique(cells, return_inverse=True)[1])
-            parts = [clustered(influence, c, corrected, self.singletons) for c in ways]
-            matrix = parts[0] + parts[1] - parts[2] if parts[1:] else parts[0]
+            matrix = two_way(influence, first, second, corrected, self.singletons)
         return self.factor * matrix
 
     @property

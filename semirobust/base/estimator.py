@@ -5,6 +5,7 @@ the results and covariances, which import this.
 """
 
 import functools
+from collections.abc import Collection
 from dataclasses import field
 from typing import Any, ClassVar
 
@@ -68,6 +69,15 @@ class Estimator(LikelihoodModel):
         """The name of each entry of ``params``, and of the term it belongs to."""
         design = self._sample.designs["exog"]
         return list(zip(design.names, design.terms, strict=True))
+
+    def _columns_of(self, names: Collection[str]) -> list[tuple[str, int]]:
+        """The role and column of each of these parameters that is a coefficient."""
+        return [
+            (role, j)
+            for role, design in self._sample.designs.items()
+            for j, name in enumerate(design.names)
+            if role in self._prefixes and self._prefixes[role] + name in names
+        ]
 
     @property
     def _cov_types(self) -> tuple[str, ...]:

@@ -11,6 +11,9 @@ Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Counts = NDArray[Any]  # of each unit in a refit: whole numbers, or a trace
 
+# Second moments square the condition number. Above this least eigenvalue of their
+# correlations they still give ten digits, in a fraction of the time that QR takes.
+WELL_CONDITIONED = 1e-6
 _BLOCK_ROWS = 2048  # with some dozens of columns, a block stays in the cache
 _NORMAL_IQR = 1.34  # the normal's interquartile range, as Silverman rounds it
 

@@ -217,13 +217,7 @@ class Results(HypothesisTests):
 
         Its refits hold those still, and so would make them look precise.
         """
-        model, lost = self.model, set(self._covariance.lost)
-        return [
-            (role, j)
-            for role, design in model._sample.designs.items()
-            for j, name in enumerate(design.names)
-            if role in model._prefixes and model._prefixes[role] + name in lost
-        ]
+        return self.model._columns_of(set(self._covariance.lost))
 
     def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
         """Override where a prediction has estimated parts outside ``params``."""

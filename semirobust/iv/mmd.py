@@ -231,7 +231,7 @@ class MMD(DistanceModel):
         variance = np.mean(estimate.rows["resid"] ** 2)
         return variance * (self._loadings * self._cells.mass) @ self._loadings.T
 
-    def _made_instruments(self, estimate: Estimate) -> Floats:
+    def _made_instruments(self) -> Floats:
         return self._loadings[self._regression.split.endogenous].T
 
     def _refit(self, estimate: Estimate) -> Refit:

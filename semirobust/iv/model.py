@@ -71,16 +71,14 @@ class InstrumentModel(Model, InstrumentEstimator):
             other="PartialMMD" if self._has_partial_form else "MMD",
         )
 
-    def _made_instruments(self, estimate: Estimate) -> Floats:
+    def _made_instruments(self) -> Floats:
         """By cell, an instrument for each endogenous regressor, net of the controls."""
         raise NotImplementedError
 
     def _pulls(self, estimate: Estimate) -> list[Pulls]:
         net, count = self._net, len(self.exog_names)
         try:
-            made = (
-                self._made_instruments(estimate) if self._endogenous else net.endogenous
-            )
+            made = self._made_instruments() if self._endogenous else net.endogenous
             columns = net.loadings(made)
         except np.linalg.LinAlgError:  # no first stage, of which other checks tell
             columns = net.loadings(net.endogenous)

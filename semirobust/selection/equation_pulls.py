@@ -6,22 +6,15 @@ import numpy as np
 from scipy import special
 
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Floats
 from semirobust.base.uncertainty.pulls import Pulls
-from semirobust.selection.equations import observed
+from semirobust.selection.equations import observed, seen_rows
 from semirobust.selection.probit import probit
 
 # Beyond this probit index a row has a millionth of the most information, and is given
 # that much, so that a regressor that is seen only out there is not taken for collinear.
 _FARTHEST = 5.5
 _ROUGHLY = 0.01  # in its coefficients, for a link that only weighs the rows
-
-
-def _seen(sample: Sample, role: str) -> Ints | slice:
-    """The rows in which an equation's response is seen."""
-    if role == "exog" and "exog_select" in sample.designs:
-        return np.flatnonzero(sample["selection"] == 1)
-    return slice(None)
 
 
 def equation_pulls(
@@ -38,7 +31,7 @@ def equation_pulls(
     at ``places``, of ``count`` in all, and any others are there as controls. With a
     probit's ``index``, each row counts by its information.
     """
-    rows, matrix = _seen(sample, role), np.column_stack(columns)
+    rows, matrix = seen_rows(sample, role), np.column_stack(columns)
     if index is not None:
         size = np.minimum(np.abs(index), _FARTHEST)
         tail = special.ndtr(-size)
@@ -59,7 +52,9 @@ def index_pulls(
     exog = exog - exog.mean(axis=0)
     index = exog @ coefficients
     both = np.column_stack([index / (index.std() or 1), np.ones(len(index))])
-    link = probit(label, both, sample.row_weights[_seen(sample, role)], _ROUGHLY).point
+    link = probit(
+        label, both, sample.row_weights[seen_rows(sample, role)], _ROUGHLY
+    ).point
     columns = [np.delete(exog, fixed, axis=1), both]
     places = range(first, first + len(coefficients) - 1)
     return equation_pulls(sample, role, columns, places, count, both @ link)

@@ -8,7 +8,7 @@ from semirobust.base.data.checks import check_design, check_rows, outside_span
 from semirobust.base.data.formula.design import Design
 from semirobust.base.data.roles import ColumnLimit, Regressors, Response, Role
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Bools, Floats
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.selection.probit import PerfectPredictionError, separating_columns
@@ -59,13 +59,19 @@ def parameter_names(sample: Sample) -> list[tuple[str, str]]:
     ]
 
 
+def seen_rows(sample: Sample, role: str) -> Ints | slice:
+    """The rows in which an equation's response is seen; a slice if that is all."""
+    if role == "exog" and "exog_select" in sample.designs:
+        return np.flatnonzero(sample["selection"] == 1)
+    return slice(None)
+
+
 def observed_values(sample: Sample, role: str) -> tuple[Floats, Floats]:
     """An equation's response and regressors, in the rows where the response is seen."""
     response, exog = sample[RESPONSES[role]], sample[role]
-    if role == "exog" and "exog_select" in sample.designs:
-        seen = np.flatnonzero(sample["selection"] == 1)
-        return response.take(seen), exog.take(seen, axis=0)
-    return response, exog
+    if isinstance(seen := seen_rows(sample, role), slice):
+        return response, exog
+    return response.take(seen), exog.take(seen, axis=0)
 
 
 def observed(sample: Sample, role: str) -> tuple[Bools, Floats]:

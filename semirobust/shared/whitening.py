@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.numerics import Floats, is_positive_definite, triangular_factor
-
-# Second moments square the condition number. Above this least eigenvalue of their
-# correlations they still give ten digits, in a fraction of the time that QR takes.
-_WELL_CONDITIONED = 1e-6
+from semirobust.base.numerics import (
+    WELL_CONDITIONED,
+    Floats,
+    is_positive_definite,
+    triangular_factor,
+)
 
 
 def whitening(values: Floats) -> Floats:
@@ -23,7 +24,7 @@ def whitening(values: Floats) -> Floats:
     """
     with np.errstate(over="ignore", invalid="ignore"):
         moments = values.T @ values / len(values)
-    if is_positive_definite(moments, _WELL_CONDITIONED):
+    if is_positive_definite(moments, WELL_CONDITIONED):
         factor = linalg.lapack.dpotrf(moments)[0]
     else:
         factor = triangular_factor(values)

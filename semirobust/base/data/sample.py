@@ -160,9 +160,10 @@ class Sample:
 
     def singletons(self) -> Bools:
         """Mark the rows alone in a level of an effect, and those that then are."""
-        found, codes = np.ones(self.nobs, dtype=bool), [e.codes for e in self.absorbed]
-        rows = np.arange(self.nobs)
-        while codes:
+        if not (codes := [effect.codes for effect in self.absorbed]):
+            return np.zeros(self.nobs, dtype=bool)
+        found, rows = np.ones(self.nobs, dtype=bool), np.arange(self.nobs)
+        while True:
             shared = np.all([(np.bincount(own) > 1)[own] for own in codes], axis=0)
             if shared.all():
                 break

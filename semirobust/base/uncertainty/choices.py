@@ -129,7 +129,7 @@ def _checked_options(
         options["reps"] = check_integer("reps", options.get("reps", DEFAULT_REPS), 2)
         scale = options.setdefault("scale", model._bootstrap_scale)
         check_choice("scale", scale, ("moment", "interquantile"))
-    elif kind in REFITS:
+    elif kind in JACKKNIVES:
         options.setdefault("use_correction", True)  # as in statsmodels
     return options
 

@@ -91,10 +91,8 @@ def _any_dummy(model: Estimator, names: Collection[str]) -> bool:
     sample = model._sample
     return any(
         not (np.abs(sample[role][:, j] * (1 - sample[role][:, j])) > 0).any()
-        for role, design in sample.designs.items()
-        for j, name in enumerate(design.names)
-        if role in model._prefixes and model._prefixes[role] + name in names
-        if j != design.constant
+        for role, j in model._columns_of(names)
+        if j != sample.designs[role].constant
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import (
+    WELL_CONDITIONED,
     Bools,
     Floats,
     Ints,
@@ -23,8 +24,6 @@ from semirobust.base.numerics import (
 # The correlation within a cell that the count allows for, beside none at all.
 CORRELATION = 0.2
 _BLOCK_ROWS = 4096  # few enough to stay in cache
-# Above this least eigenvalue of their correlations, second moments give ten digits.
-_WELL_CONDITIONED = 1e-6
 # A direction with less than this share of the longest one's length is rounding error.
 _COLLINEAR = 1e-12
 # Rows that hold all but this share of a direction's squares hold all of it.
@@ -69,7 +68,7 @@ def _inverse_root(columns: Floats, weights: Floats) -> Floats:
         (columns[rows].T * weights[rows]) @ columns[rows]
         for rows in _blocks(len(columns))
     )
-    if is_positive_definite(np.asarray(moments), _WELL_CONDITIONED):
+    if is_positive_definite(np.asarray(moments), WELL_CONDITIONED):
         return linalg.lapack.dtrtri(linalg.lapack.dpotrf(moments)[0])[0]
     scales = reciprocal(np.sqrt(np.diag(moments)))
     factor = triangular_factor(columns * np.sqrt(weights)[:, None]) * scales

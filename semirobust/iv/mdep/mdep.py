@@ -249,7 +249,7 @@ class MDep(DistanceModel, MDepEstimator):
         influence = self._sandwich(estimate, report, bandwidth, paper=True)
         return None if influence is None else influence.T @ influence
 
-    def _made_instruments(self, estimate: Estimate) -> Floats:
+    def _made_instruments(self) -> Floats:
         net = self._net
         sums = self._dependence.centred_sums(np.ascontiguousarray(net.endogenous.T))
         return net.controls.residuals(sums.T)

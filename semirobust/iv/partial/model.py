@@ -194,7 +194,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
         codes = [effect.codes for effect in self._sample.absorbed]
         return Absorber(codes, self._sample.uneven_weights) if codes else None
 
-    def _made_instruments(self, estimate: Estimate) -> Floats:
+    def _made_instruments(self) -> Floats:
         return self._problem.features @ self._problem.moments[:, :-1]
 
     def _refit(self, estimate: Estimate) -> Refit:

@@ -152,7 +152,7 @@ class ProbabilityTarget(PredictionTarget):
     def _note_identified_values(self, refused: list[Contrast], report: Report) -> None:
         """Say between which values of each variable a change is identified."""
         found, variables = [], self.variables
-        for name in dict.fromkeys(contrast.variable for contrast in refused):
+        for name in dict.fromkeys(contrast.moved[0] for contrast in refused):
             values = levels = variables.levels[name]
             if values is None:
                 column = variables.frame[name].to_numpy(dtype=float)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from semirobust.base.covariance import transformed
 from semirobust.base.inference import MarginalEffects
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
@@ -216,7 +217,7 @@ class SelectionResults(EffectResults):
         if self._model_variance_holds:
             matrix = self.model._model_covariance(self._estimate, Report())
         if matrix is not None:
-            return jacobian[:, used] @ matrix[np.ix_(used, used)] @ jacobian[:, used].T
+            return transformed(jacobian, matrix)
         if (influence := self._influence_rows()) is None:
             return np.full((len(jacobian),) * 2, np.nan)
         return self._covariance.of_influence(influence[:, used] @ jacobian[:, used].T)

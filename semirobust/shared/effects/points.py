@@ -31,7 +31,6 @@ class Contrast(NamedTuple):
     points: Floats
     multipliers: Floats
     remark: str = ""
-    variable: str = ""
     is_derivative: bool = False
     moved: tuple[str, ...] = ()  # the variables that change
 
@@ -41,9 +40,7 @@ def _contrast(
 ) -> Contrast:
     """The differences between the halves of ``points``; a finite one has a remark."""
     multipliers = np.append(-shares, shares)
-    return Contrast(
-        label, points, multipliers, remark, variable, not remark, (variable,)
-    )
+    return Contrast(label, points, multipliers, remark, not remark, (variable,))
 
 
 def shown(value: Any) -> str:
