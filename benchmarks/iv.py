@@ -14,7 +14,8 @@ from semirobust.iv.distances import exact_distances, sliced_distances
 from studies.iv_applications import APPLICATIONS
 
 FOUR = "y ~ x1 + x2 + x3 + [d ~ z]"
-THIRTY = f"y ~ {' + '.join(f'x{j}' for j in range(30))} + [d ~ z]"
+CONTROLS = " + ".join(f"x{j}" for j in range(30))
+THIRTY = f"y ~ {CONTROLS} + [d ~ z]"
 FERTILITY = APPLICATIONS["angrist-evans"]
 
 
@@ -34,21 +35,40 @@ def wide_data(rows):
     return pd.DataFrame(draws.T, columns=names, copy=False)
 
 
+def grouped_data():
+    frame = data(200_000)
+    rng = np.random.default_rng(1)
+    group = rng.integers(30, size=len(frame))
+    effect = rng.standard_normal(30)[group]
+    return frame.assign(group=group, d=frame.d + effect, y=frame.y + 2 * effect)
+
+
 def fertility():
     """pyfixest needs numbers on both sides of the first stage."""
     return FERTILITY.load().astype({"more": float, "samesex": float})
 
 
-def two_stage(frame):
+def two_stage(formula, name, frame):
     from pyfixest import feols
 
-    formula = "work ~ age + afam + hispanic + other | more ~ samesex"
-    return feols(formula, frame, vcov="hetero").coef()["more"]
+    return feols(formula, frame, vcov="hetero").coef()[name]
 
 
-def coefficient(model, frame):
+def coefficient(model, formula, name, frame):
     """The whole fit, with the robust set that a partial form's summary shows."""
-    return model.from_formula(FERTILITY.formula, frame).fit().params["more"]
+    return model.from_formula(formula, frame).fit().params[name]
+
+
+def against_two_stage(title, load, model, formulas, name, target):
+    """``formulas`` are ours and pyfixest's."""
+    peer = functools.partial(two_stage, formulas[1], name)
+    return Comparison(
+        f"{model.__name__}, {title} (coefficient)",
+        load,
+        functools.partial(coefficient, model, formulas[0], name),
+        PythonPeer("pyfixest's 2SLS", peer, ("pyfixest",)),
+        target,
+    )
 
 
 def fit(model, formula, frame, **options):
@@ -111,16 +131,44 @@ COMPARISONS = [
         100,
     ),
     *(
-        Comparison(
-            f"{model.__name__}, Angrist and Evans, n = 254,654 (coefficient)",
+        against_two_stage(
+            "Angrist and Evans, n = 254,654",
             fertility,
-            functools.partial(coefficient, model),
-            PythonPeer("pyfixest's 2SLS", two_stage, ("pyfixest",)),
+            model,
+            (
+                FERTILITY.formula,
+                "work ~ age + afam + hispanic + other | more ~ samesex",
+            ),
+            "more",
             target,
         )
         for model, target in ((PartialMMD, 1), (PartialMDep, 0.4), (MDep, 0.5))
     ),
+    *(
+        against_two_stage(
+            f"continuous instrument, {title}, n = 200,000", load, model, both, "d", aim
+        )
+        for title, load, both in (
+            (
+                "30 dummies",
+                grouped_data,
+                ("y ~ C(group) + [d ~ z]", "y ~ C(group) | d ~ z"),
+            ),
+            (
+                "30 absorbed",
+                grouped_data,
+                ("y ~ [d ~ z] | group", "y ~ 1 | group | d ~ z"),
+            ),
+            (
+                "30 continuous controls",
+                functools.partial(wide_data, 200_000),
+                (THIRTY, f"y ~ {CONTROLS} | d ~ z"),
+            ),
+        )
+        for model, aim in ((PartialMMD, 1), (PartialMDep, 0.4))
+    ),
 ]
+
 
 SCALING = [
     *(

@@ -95,8 +95,8 @@ def follow_warnings(draw, rng):
 def _counts(name, rows):
     """A model's intervals and how many cover, overall and by feature."""
     parts = {"all": rows}
-    for feature in designs.FEATURES:
-        if rows[feature].nunique() > 1:
+    for feature in (*designs.FEATURES, "form"):
+        if feature in rows and rows[feature].nunique() > 1:
             parts |= dict(list(rows.groupby(feature)))
     for feature, part in parts.items():
         found = {"model": name, "feature": feature, "samples": len(part)}

@@ -21,6 +21,8 @@ FEATURES = {
     "weights": ("no weights", "weights"),
     "effects": ("no effects", "effects"),
 }
+# Only the partial forms may get a formula that is not exact.
+FORMS = ("exact form", "omitted square", "omitted product")
 # Each has mean zero and variance one.
 ERRORS = {
     "normal errors": stats.norm(),
@@ -156,13 +158,29 @@ def regression(rng, estimator=sr.RobustifiedLS, options=(), **fixed):
     )
 
 
+def _omitted_curve(design):
+    """A term that the formula leaves out, of controls that the instrument follows.
+
+    A dummy instrument stays apart from them, since it could not follow them linearly,
+    as 2SLS needs.
+    """
+    frame = design.frame
+    kind = design.features.setdefault("form", str(design.rng.choice(FORMS)))
+    if kind == "exact form":
+        return 0.0
+    if frame["x"].nunique() > 2:
+        frame["x"] += frame[["c0", "c1"]].to_numpy() @ design.rng.uniform(0.3, 0.8, 2)
+    return 0.4 * frame["c0"] * frame["c0" if kind == "omitted square" else "c1"]
+
+
 def instrumented(rng, estimator, **fixed):
     absorbs = estimator in (sr.PartialMDep, sr.PartialMMD)
     design = Design(rng, **fixed | ({} if absorbs else {"effects": "no effects"}))
     (bar, effects), frame, shared = design.absorbed(), design.frame, design.normal()
-    frame["d"] = frame["x"] / frame["x"].std() + 0.3 * frame["c0"] + shared
+    omitted = _omitted_curve(design) if absorbs else 0.0
+    frame["d"] = frame["x"] / frame["x"].std() + 0.3 * frame["c0"] + omitted + shared
     errors = design.errors(0.5 * shared + 0.75**0.5 * design.normal())
-    frame["y"] = SLOPE * frame["d"] + design.rest + effects + errors
+    frame["y"] = SLOPE * frame["d"] + design.rest + effects + omitted + errors
     formula = f"y ~ {design.terms} + [d ~ x]{bar}"
     return Trial(design, estimator.from_formula(formula, frame, **design.options), "d")
 

@@ -12,12 +12,13 @@ from semirobust.base.hypotheses import wald
 from semirobust.iv.controls import NetRegression
 from semirobust.iv.distances import transform_instruments
 from semirobust.iv.partial.criteria import DISTRIBUTIONS, MEANS
+from semirobust.iv.partial.features import net_features
 from semirobust.iv.partial.moment_tests import (
     CoefficientTest,
     exogeneity_scores,
     specification_test,
 )
-from semirobust.iv.partial.problem import PartialProblem, distance_features
+from semirobust.iv.partial.problem import PartialProblem
 from semirobust.shared.instruments import two_stage
 from studies.common import publish_coverage, publish_table, replicate, run_study, warned
 
@@ -96,7 +97,7 @@ def problems(design, drawn):
     data = template(design).model._regression
     net = NetRegression(data._replace(outcome=y, exog=exog, instruments=instruments))
     points = transform_instruments(drawn[3], "standardize")
-    features = distance_features(points, net.mass)
+    features = net_features(points, net)
     for criterion in (MEANS, DISTRIBUTIONS):
         yield criterion, PartialProblem(net, features.copy(), criterion.ranked)
 
@@ -146,6 +147,7 @@ def accuracy(frame, name):
 
 
 def tests(reps, jobs):
+    reps *= 5  # to tell a size of 5% from one of 7%
     rates = pd.DataFrame(
         {
             design: replicate(

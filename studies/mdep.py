@@ -8,27 +8,18 @@ from scipy import optimize, stats
 from semirobust import simulate
 from semirobust.iv import MMD, MDep
 from studies.common import publish_table, replicate, run_study, warned
+from studies.mdep_designs import AUTHORS, PRINTED, TRUTH, authors_sample
 
-TRUTH = 0.5
 CRITICAL = stats.norm.ppf(0.975)
 DRAWS = 99
-WEAK = ("2.1", "2.2", "2.3")
-# Table 2.1 of Tsyawo and Soale: median t, MAD, RMSE and rejection rate.
-PAPER = {
-    ("2.1", "MDep"): "-0.06, 0.059, 0.105, 0.029",
-    ("2.1", "MMD"): "-0.25, 0.181, 0.637, 0.016",
-    ("2.1", "2SLS"): "-0.05, 0.676, 25.9, 0.001",
-    ("2.2", "MDep"): "-0.02, 0.037, 0.066, 0.040",
-    ("2.2", "MMD"): "-0.07, 0.366, 18.1, 0.001",
-    ("2.3", "MDep"): "-0.08, 0.060, 0.099, 0.064",
-    ("2.3", "MMD"): "-0.23, 0.266, 8.44, 0.008",
-    ("2.4", "MDep"): "-0.05, 0.112, 0.165, 0.030",
-    ("2.4", "MMD"): "-0.05, 2.467, 896, 0.000",
-}
+# The authors' designs in which no instrument moves the regressor's mean.
+WEAK = ("1a", "2a", "2b", "3")
 
 
 def sample(design, nobs, rng):
     """The outcome, the regressors (the endogenous one first) and the instruments."""
+    if design in PRINTED:
+        return authors_sample(design, nobs, rng)
     if design in ("heteroskedastic", "12 controls"):
         z, u, v = rng.standard_normal((3, nobs))
         x1 = z + 0.6 * u + 0.8 * v
@@ -74,7 +65,7 @@ def rejected(ratios):
 
 def estimators(design, rng):
     y, x, z = sample(design, 500, rng)
-    row = two_stage(y, x, z) if z.shape[1] == x.shape[1] else {}
+    row = two_stage(y, x, z)
     for name, model in (
         ("MDep", MDep(y, x, z)),
         ("MDep, v", MDep(y, x, z, centering="v")),
@@ -84,43 +75,90 @@ def estimators(design, rng):
     return row
 
 
-def compare(file, title, designs, reps, jobs):
-    rows = []
-    for design in designs:
+def limits(reps, jobs):
+    rows, reps = [], reps // 4
+    for design in ("heteroskedastic", "12 controls"):
         frame = replicate(functools.partial(estimators, design), design, reps, jobs)
         for name in ("MDep", "MDep, v", "MMD", "2SLS"):
-            if name not in frame:
-                continue
             errors, ratios = frame[name] - TRUTH, t_ratios(frame, name)
-            row = {
-                "Design": design,
-                "Estimator": name,
-                "Median bias": errors.median(),
-                "Median t": ratios.median(),
-                "MAD": errors.abs().median(),
-                "RMSE": np.sqrt((errors**2).mean()),
-                "Rejects": rejected(ratios),
-                "No error": 1 - len(ratios) / reps,
-                "Warns": frame[f"{name} warned"].mean(),
+            rows.append(
+                {
+                    "Design": design,
+                    "Estimator": name,
+                    "Median bias": errors.median(),
+                    "RMSE": np.sqrt((errors**2).mean()),
+                    "Rejects": rejected(ratios),
+                    "No error": 1 - len(ratios) / reps,
+                    "Warns": frame[f"{name} warned"].mean(),
+                }
+            )
+    caption = f"Two sources of bias: {reps:,} samples of 500 rows."
+    publish_table("mdep_biases", caption, rows)
+
+
+def beside_the_authors(design, rng):
+    arrays, row = authors_sample(design, 500, rng), {}
+    default = MDep(*arrays).fit(rng=rng)
+    fits = {
+        "theirs": MDep(*arrays, **AUTHORS).fit(rng=rng),
+        "default": default,
+        "sandwich": default.get_robustcov_results("sandwich"),
+    }
+    for name, fit in fits.items():
+        row |= {name: fit.params[0], f"{name} se": fit.bse[0]}
+    row["drawn"], row["warns"] = default.cov_type == "bootstrap", bool(warned(default))
+    return row | {"rival": "rival" in warned(fits["sandwich"])}
+
+
+def authors(reps, jobs):
+    rows, rivals = [], []
+    for design, printed in PRINTED.items():
+        one = functools.partial(beside_the_authors, design)
+        frame = replicate(one, f"authors {design}", reps, jobs)
+        row = {"Design": design, "Printed": "{:.3f}, {:.3f}".format(*printed)}
+        for label, name in (("Their options", "theirs"), ("Default", "default")):
+            rmse = np.sqrt(((frame[name] - TRUTH) ** 2).mean())
+            row[label] = f"{rmse:.3f}, {rejected(t_ratios(frame, name)):.3f}"
+        row["No error"] = frame["default se"].isna().mean()
+        row |= {"Bootstrap": frame["drawn"].mean(), "Warns": frame["warns"].mean()}
+        rows.append(row)
+        if len(some := frame[frame["rival"]]) >= reps // 50:
+            rates = {
+                f"{name.capitalize()} rejects": rejected(t_ratios(some, name))
+                for name in ("sandwich", "default")
             }
-            if design.startswith("2."):
-                row["Paper"] = PAPER.get((design, name), "")
-            rows.append(row)
-    publish_table(file, f"{title}: {reps:,} samples of 500 rows.", rows)
+            rivals.append({"Design": design, "Samples": len(some), **rates})
+    caption = f"RMSE and rejection rate at 5%, in {reps:,} samples of 500 rows."
+    publish_table("mdep_paper", caption, rows)
+    caption = "Of those samples, the ones in which the sandwich has a rival minimum."
+    publish_table("mdep_rivals", caption, rivals)
 
 
-def table(reps, jobs):
-    compare("mdep_paper", "The paper's Table 2.1", (*WEAK, "2.4"), reps, jobs)
+def misspecified(design, rng):
+    y, x, z = sample(design, 500, rng)
+    options = {"cov_type": "sandwich"}
+    if design == "clustered":
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(500) // 5}}
+    bend = np.abs(x[:, 1] - np.median(x[:, 1])) < stats.iqr(x[:, 1]) / 2
+    row = {}
+    for label, outcome in (("size", y), ("power", y + 0.5 * bend)):
+        for model in (MDep(outcome, x, z), MMD(outcome, with_constant(x), z)):
+            pvalue = model.fit(**options).test_specification().pvalue
+            row[f"{type(model).__name__} {label}"] = pvalue < 0.05
+    return row
 
 
-def limits(reps, jobs):
-    compare(
-        "mdep_biases",
-        "Two sources of bias",
-        ("heteroskedastic", "12 controls"),
-        reps // 4,
-        jobs,
+def specification(reps, jobs):
+    rows, reps = [], reps // 2
+    for design in ("strong", "clustered", *PRINTED):
+        one = functools.partial(misspecified, design)
+        rates = replicate(one, f"specification {design}", reps, jobs).mean()
+        rows.append({"Design": design, **rates.drop("warned").sort_index()[::-1]})
+    caption = (
+        f"Rejection rates at 5%, in {reps} samples of 500 rows. For power, the outcome "
+        "is 0.5 higher in about the middle half of the control's values."
     )
+    publish_table("mdep_specification", caption, rows)
 
 
 def covariances(design, nobs, draws, rng):
@@ -130,7 +168,7 @@ def covariances(design, nobs, draws, rng):
         cov_type="cluster" if groups else "sandwich",
         cov_kwds=groups,
     )
-    results, row = recorded("default", fit)
+    results, row = recorded("sandwich", fit)
     row["paper se"] = results.get_robustcov_results("nonrobust").bse[0]
     drawn = results.get_robustcov_results(
         "bootstrap", rng=rng, reps=draws, progress=False, **groups
@@ -142,7 +180,7 @@ def covariances(design, nobs, draws, rng):
 
 
 def size(reps, jobs):
-    cases = [(d, 500, reps) for d in ("strong", "2.4", "skedastic", "clustered")]
+    cases = [(d, 500, reps) for d in ("strong", "0b", "skedastic", "clustered")]
     cases += [("skedastic", 1500, reps), *((d, 500, reps // 4) for d in WEAK)]
     rejection_rates("size", cases, DRAWS, jobs)
 
@@ -158,12 +196,12 @@ def rejection_rates(name, cases, draws, jobs):
         one = functools.partial(covariances, design, nobs, draws)
         frame = replicate(one, f"{name} {design} {nobs}", count, jobs)
         row = {"Design": design, "n": nobs, "Samples": count}
-        row["Spread"] = stats.iqr(frame["default"], scale="normal")
-        for errors in ("default", "bootstrap", "moment", "paper"):
-            ratios = t_ratios(frame, "default", errors)
+        row["Spread"] = stats.iqr(frame["sandwich"], scale="normal")
+        for errors in ("sandwich", "bootstrap", "moment", "paper"):
+            ratios = t_ratios(frame, "sandwich", errors)
             median = frame[f"{errors} se"].median()
             row[errors.capitalize()] = f"{rejected(ratios):.3f} ({median:.3f})"
-        row["Warns"] = frame["default warned"].mean()
+        row["Warns"] = frame["sandwich warned"].mean()
         rows.append(row)
     caption = f"Rejection rate at 5% (median error), with {draws} bootstrap draws."
     publish_table(f"mdep_{name}", caption, rows)
@@ -178,7 +216,7 @@ def first_stage(design, rng):
             excluded, v = 1.0 * (excluded > 0), v**2
         x = np.c_[0.5 * x2 + v, x2]
         z = x2[:, None] if design == "null, none excluded" else np.c_[excluded, x2]
-    test = MDep(y, x, z).fit().test_relevance(reps=DRAWS, rng=rng)
+    test = MDep(y, x, z).fit(cov_type="sandwich").test_relevance(reps=DRAWS, rng=rng)
     row = {"test": test.pvalue, "F": np.nan}
     if z.shape[1] > 1:
         short, long = (
@@ -212,7 +250,7 @@ def relevance(reps, jobs):
 def against_evolution(design, rng):
     y, x, z = sample(design, 500, rng)
     model = MDep(y, x, z)
-    fit, measure = model.fit(), model._dependence.fresh()
+    fit, measure = model.fit(cov_type="sandwich"), model._dependence.fresh()
     evolved = optimize.differential_evolution(
         lambda trials: np.array([measure(y - x @ params)[0] for params in trials.T]),
         [(-2.5, 3.5), (-3.5, 2.5)],
@@ -266,5 +304,5 @@ def slicing(reps, jobs):
 
 
 if __name__ == "__main__":
-    parts = (table, size, confirm, relevance, search, slicing, limits)
+    parts = (authors, size, confirm, specification, relevance, search, slicing, limits)
     run_study(__doc__, {part.__name__: part for part in parts})

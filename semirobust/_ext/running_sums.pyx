@@ -5,6 +5,24 @@ import numpy as np
 from libc.stddef cimport ptrdiff_t
 
 
+cdef extern from "simd.h" nogil:
+    void SR_PREFETCH(const void *)
+
+cdef enum:
+    # Sorted rows lie all over memory, and waiting for each would take most of the time.
+    # So a row is asked for this many steps before its turn, a cache line at a time.
+    AHEAD = 16
+    LINE = 8
+
+
+cdef inline void ask_for(const double *row, ptrdiff_t width) noexcept nogil:
+    cdef ptrdiff_t a = 0
+    while a < width - 1:
+        SR_PREFETCH(row + a)
+        a += LINE
+    SR_PREFETCH(row + width - 1)
+
+
 def running_norms(
     const double[::1] residuals,
     const ptrdiff_t[::1] order,
@@ -24,6 +42,10 @@ def running_norms(
     with nogil:
         previous = residuals[order[0]]
         for at in range(n):
+            i = order[min(at + AHEAD, n - 1)]
+            ask_for(&features[i, 0], width)
+            SR_PREFETCH(&residuals[i])
+            SR_PREFETCH(&shares[i])
             i = order[at]
             share, gap, previous = shares[i], residuals[i] - previous, residuals[i]
             top += gap * norm
@@ -47,16 +69,17 @@ def running_norms(
 def mid_sums(
     const double[::1] residuals,
     const ptrdiff_t[::1] order,
-    const double[:, :] features,
+    const double[:, ::1] features,
+    ptrdiff_t width,
     const double[::1] shares,
     double tie,
 ):
     """For each row, G and S at its residual, counting half of the rows that tie.
 
-    Sorted neighbours tie if they are within ``tie`` of each other.
+    S is of the first ``width`` features. Sorted neighbours tie if they are within
+    ``tie`` of each other.
     """
-    cdef ptrdiff_t n = order.shape[0], width = features.shape[1]
-    cdef ptrdiff_t first = 0, last, at, i, a
+    cdef ptrdiff_t n = order.shape[0], first = 0, last, at, i, a
     cdef double below = 0, mass
     ranks, sums = np.empty(n), np.empty((n, width))
     cdef double[::1] rank = ranks, total = np.zeros(width), tied = np.empty(width)
@@ -69,8 +92,15 @@ def mid_sums(
                     break
                 last += 1
             mass = 0
-            tied[:] = 0
+            for a in range(width):
+                tied[a] = 0
             for at in range(first, last):
+                i = order[min(at + AHEAD, n - 1)]
+                SR_PREFETCH(&residuals[i])
+                SR_PREFETCH(&shares[i])
+                if width:
+                    ask_for(&features[i, 0], width)
+                    ask_for(&out[i, 0], width)
                 i = order[at]
                 mass += shares[i]
                 for a in range(width):

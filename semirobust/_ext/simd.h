@@ -23,6 +23,7 @@
 #define SR_INLINE static __forceinline
 #define SR_ON_A_LINE __declspec(align(64))
 #define SR_UNROLL
+#define SR_PREFETCH(address) ((void)(address))
 #define SR_SIMD
 #define SR_SIMD_SUM(...)
 #else
@@ -31,6 +32,7 @@
 #define SR_INLINE static inline __attribute__((always_inline))
 #define SR_ON_A_LINE __attribute__((aligned(64)))
 #define SR_UNROLL SR_PRAGMA(GCC unroll 2)
+#define SR_PREFETCH(address) __builtin_prefetch(address)
 /* The next loop's iterations are independent, apart from the sums named. */
 #define SR_SIMD SR_PRAGMA(omp simd)
 #define SR_SIMD_SUM(...) SR_PRAGMA(omp simd reduction(+ : __VA_ARGS__))

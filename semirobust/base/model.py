@@ -246,10 +246,19 @@ class Model(Estimator):
                 report.fact("Singletons", singletons)
             report.extend(self._sample.report.findings)
             report.inherited += self._sample.report.inherited
-            influence = compute(requested, self, estimate, draws, n_jobs)
             use_t = requested.is_jackknife if use_t is None else use_t
-            results = self._results_class(self, estimate, requested, use_t)
-            results._review(influence)
+
+            def finish(covariance: Covariance) -> Results:
+                influence = compute(covariance, self, estimate, draws, n_jobs)
+                results = self._results_class(self, estimate, covariance, use_t)
+                results._review(influence)
+                return results
+
+            results, default = finish(requested), cov_type is None and not cov_kwds
+            if default and (words := results._bootstrap_instead()) is not None:
+                requested = request(self, "bootstrap", None)
+                requested.report.flag("default_bootstrap", **words)
+                results = finish(requested)
             call.extend(report.findings + requested.report.findings)
         if disp:
             ending = "converged" if estimate.converged else "did not converge"

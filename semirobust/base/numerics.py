@@ -62,10 +62,13 @@ def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
 
 def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
     """The least value that has ``share`` of the weight at or below it."""
+    share -= 1e-12  # keeps rounding from deciding an exact tie
+    if (weights == weights[0]).all():
+        place = max(int(np.ceil(share * len(values))) - 1, 0)
+        return float(np.partition(values, place)[place])
     order = np.argsort(values)
     below = np.cumsum(weights[order])
-    # The slack keeps rounding from deciding an exact tie.
-    return float(values[order[below.searchsorted((share - 1e-12) * below[-1])]])
+    return float(values[order[below.searchsorted(share * below[-1])]])
 
 
 def weighted_median(values: Floats, weights: Floats | None) -> float:

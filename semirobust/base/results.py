@@ -314,6 +314,10 @@ class Results(HypothesisTests):
         It is called once, on fresh results, with any influence values that were used.
         """
 
+    def _bootstrap_instead(self) -> dict[str, Any] | None:
+        """If a default fit must give up this covariance, the words that say why."""
+        return None
+
     def _influence_rows(self) -> Floats | None:
         """The sandwich's influence values, whatever the covariance type."""
         options = self._covariance.model_options

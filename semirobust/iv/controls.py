@@ -99,6 +99,18 @@ class Controls:
         absorbed = 1 if self._absorber is None else self._absorber.rank
         return absorbed + len(self._slopes)
 
+    def effects(self, values: Floats) -> list[Floats]:
+        """For each absorbed factor, of one or more, its effects on ``values``."""
+        assert self._absorber is not None
+        return self._absorber.effects(values)
+
+    def regressors(self, rows: slice) -> Floats:
+        """The controls at some rows, net of the effects or else beside a constant."""
+        centred = self._columns[rows][:, self._picked] - self._origin
+        if self._absorber is not None:
+            return centred
+        return np.column_stack([centred, np.ones(len(centred))])
+
     def within(self, values: Floats) -> Floats:
         """``values`` less their mean, or less their absorbed effects."""
         if self._absorber is not None and values.size:
@@ -186,6 +198,11 @@ class NetRegression:
             fit = two_stage(self.outcome, self.endogenous, instruments, self.mass)
             of_theta = fit.loadings
         return self.influence(of_theta, np.ones(len(of_theta)))
+
+    def variances(self, instruments: Floats) -> Floats:
+        """Those of θ in 2SLS with these net instruments, for errors of variance 1."""
+        fit = two_stage(self.outcome, self.endogenous, instruments, self.mass)
+        return self.mass @ fit.loadings**2
 
     def model_covariance(self, of_theta: Floats, variance: float) -> Floats:
         """The covariance of ``params`` from that of θ, for errors of one variance."""

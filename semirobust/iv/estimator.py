@@ -6,10 +6,19 @@ from typing import ClassVar
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats
 from semirobust.iv.controls import InstrumentData, NetRegression
-from semirobust.iv.distances import Cells, merge_rows, transform_instruments
+from semirobust.iv.dependence import Dependence
+from semirobust.iv.distances import (
+    Cells,
+    Distances,
+    make_distances,
+    merge_rows,
+    transform_instruments,
+)
 from semirobust.iv.links import AnyLink, restore_link
 from semirobust.iv.partial.criteria import Criterion
-from semirobust.iv.partial.problem import PartialProblem, distance_features
+from semirobust.iv.partial.features import net_features, raw_features
+from semirobust.iv.partial.problem import PartialProblem
+from semirobust.iv.strength import dependence_score, instrument_variance
 from semirobust.shared.instruments import split_columns
 from semirobust.shared.ties import Ties, ties
 
@@ -114,14 +123,64 @@ class InstrumentEstimator(Estimator):
         weights = self._sample.uneven_weights
         return transform_instruments(instruments, transform, weights)[self._cells.rows]
 
+    @property
+    def _excluded_points(self) -> Floats:
+        columns = self._regression.split.excluded
+        return self._points(self._sample[self._instrument_role][:, columns])
+
     def _features(self) -> Floats:
         """The features of the excluded instruments, in a new array."""
-        columns = self._regression.split.excluded
-        points = self._points(self._sample[self._instrument_role][:, columns])
-        return distance_features(points, self._cells.mass)
+        if self._options.get("features") == "raw":
+            return raw_features(self._excluded_points, self._cells.mass)
+        return net_features(self._excluded_points, self._net)
 
-    def _partial_problem(self) -> PartialProblem:
-        """Raises ``LinAlgError`` if the excluded instruments cannot identify it."""
+    def _made_instruments(self) -> Floats:
+        """By cell, an instrument for each endogenous regressor, net of the controls."""
+        raise NotImplementedError
+
+    def _partial_problem(
+        self, features: Floats, net: NetRegression | None = None
+    ) -> PartialProblem:
+        """Raises ``LinAlgError`` if the features cannot identify it."""
         # Most residuals of a heaped outcome may be tiny, so their median is no scale.
         robust = self._criterion.ranked and not self._is_heaped
-        return PartialProblem(self._net, self._features(), robust, self._cells.copies)
+        return PartialProblem(net or self._net, features, robust, self._cells.copies)
+
+
+class DistanceEstimator(InstrumentEstimator):
+    """The data of a model in whose distances the controls count as instruments."""
+
+    @property
+    def _instrument_columns(self) -> list[int]:
+        design = self._sample.designs[self._instrument_role]
+        return [j for j in range(len(design.names)) if j != design.constant]
+
+    @property
+    def _instrument_names(self) -> list[str]:
+        names = self._sample.designs[self._instrument_role].names
+        return [names[j] for j in self._instrument_columns]
+
+    @functools.cached_property
+    def _distances(self) -> Distances:
+        """Between the cells."""
+        if not (columns := self._instrument_columns):
+            raise ValueError("The model needs a regressor besides the intercept.")
+        instruments = self._sample[self._instrument_role].take(columns, axis=1)
+        points, method = self._points(instruments), self._options["method"]
+        return make_distances(points, method, self._cells.copies)
+
+    @functools.cached_property
+    def _dependence(self) -> Dependence:
+        """Call a ``fresh`` copy of it, never the object itself."""
+        centering, cells = self._options.get("centering", "u"), self._cells
+        return Dependence(self._distances, centering, cells.weights, cells.copies)
+
+    def _score_on_controls(self, place: int) -> float:
+        """How far an endogenous regressor depends on the controls, but for a line."""
+        data, values = self._regression, self._net.endogenous[:, place]
+        columns = data.split.controls[data.split.controls != data.constant]
+        points = self._points(self._sample["exog"][:, columns])
+        distances = make_distances(points, self._options["method"], self._cells.copies)
+        dependence = self._dependence.unbiased().on(distances)
+        variance = instrument_variance(dependence)
+        return dependence_score(values / values.std(), dependence, variance)

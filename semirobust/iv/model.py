@@ -1,6 +1,5 @@
 """What the four models share, and what MDep and MMD share beyond that."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,10 @@ from semirobust.base.data.roles import Regressors, Response, Role
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
-from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
 from semirobust.base.uncertainty.pulls import Pulls
-from semirobust.iv.dependence import Dependence
-from semirobust.iv.distances import Distances, make_distances
-from semirobust.iv.estimator import TIED_PAIRS, InstrumentEstimator
+from semirobust.iv.estimator import TIED_PAIRS, DistanceEstimator, InstrumentEstimator
 
 # Names listed in a note of the summary, before it says how many more there are.
 LISTED = 12
@@ -71,10 +67,6 @@ class InstrumentModel(Model, InstrumentEstimator):
             other="PartialMMD" if self._has_partial_form else "MMD",
         )
 
-    def _made_instruments(self) -> Floats:
-        """By cell, an instrument for each endogenous regressor, net of the controls."""
-        raise NotImplementedError
-
     def _pulls(self, estimate: Estimate) -> list[Pulls]:
         net, count = self._net, len(self.exog_names)
         try:
@@ -97,38 +89,13 @@ class InstrumentModel(Model, InstrumentEstimator):
         return report
 
 
-class DistanceModel(InstrumentModel):
+class DistanceModel(InstrumentModel, DistanceEstimator):
     """A model in whose distances the controls count as instruments."""
 
     def __init__(self, sample: Sample, **options: Any) -> None:
         check_choice("method", options["method"], ("auto", "exact", "sliced"))
         super().__init__(sample, **options)
         _ = self._distances
-
-    @property
-    def _instrument_columns(self) -> list[int]:
-        design = self._sample.designs[self._instrument_role]
-        return [j for j in range(len(design.names)) if j != design.constant]
-
-    @property
-    def _instrument_names(self) -> list[str]:
-        names = self._sample.designs[self._instrument_role].names
-        return [names[j] for j in self._instrument_columns]
-
-    @functools.cached_property
-    def _distances(self) -> Distances:
-        """Between the cells."""
-        if not (columns := self._instrument_columns):
-            raise ValueError("The model needs a regressor besides the intercept.")
-        instruments = self._sample[self._instrument_role].take(columns, axis=1)
-        points, method = self._points(instruments), self._options["method"]
-        return make_distances(points, method, self._cells.copies)
-
-    @functools.cached_property
-    def _dependence(self) -> Dependence:
-        """Call a ``fresh`` copy of it, never the object itself."""
-        centering, cells = self._options.get("centering", "u"), self._cells
-        return Dependence(self._distances, centering, cells.weights, cells.copies)
 
     def _advice(self) -> str:
         """What is most likely to help where the instruments seem weak."""

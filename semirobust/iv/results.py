@@ -1,30 +1,46 @@
 """What the results of the four models share, and those of MDep and MMD beyond that."""
 
+from typing import ClassVar, NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from semirobust.base.inference import MarginalEffects
-from semirobust.base.numerics import Floats
+from semirobust.base.inference import HypothesisTest, MarginalEffects
+from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice
 from semirobust.base.threads import serial_blas
-from semirobust.iv.controls import linear_fit
-from semirobust.iv.estimator import InstrumentEstimator
+from semirobust.iv.controls import InstrumentData, NetRegression, linear_fit
+from semirobust.iv.estimator import DistanceEstimator, InstrumentEstimator
+from semirobust.iv.partial.features import raw_features
+from semirobust.iv.partial.moment_tests import Sampling, Verdict, specification_test
+from semirobust.iv.partial.problem import PartialProblem
+from semirobust.iv.strength import WEAK_SCORE
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.effects.rows import Links, RowTarget
 from semirobust.shared.first_stage import FirstStageResults
-from semirobust.shared.instruments import first_stage
+from semirobust.shared.instruments import Split, first_stage
 
-# An estimate whose variance is under this share of its partial form's takes most of its
-# information from the controls.
-_OWN_SHARE = 0.5
+# An estimate whose variance is under this share of that from part of its instruments
+# takes most of its information from the others.
+OWN_SHARE = 0.5
 # Chance puts two estimates of one coefficient this many errors apart once in 370 fits.
 _APART = 3.0
+
+
+class Comparison(NamedTuple):
+    """Another estimate of the endogenous coefficients, beside a fit's own."""
+
+    params: Floats
+    errors: Floats
+    shares: Floats  # the fit's variances over these
+    moved: Bools  # whether the gap is beyond chance, and beyond the fit's error
 
 
 class InstrumentResults(EffectResults, FirstStageResults):
     """The results of a regression with instruments."""
 
     model: InstrumentEstimator
+    _instruments_in_words: ClassVar[str]
 
     @property
     def resid(self) -> Floats:
@@ -130,14 +146,130 @@ class InstrumentResults(EffectResults, FirstStageResults):
             curves = Links(model._outcome, model._from_index, model._to_outcome_scale)
         return self._margeff(RowTarget(self, statistic, curves), at, dummy)
 
+    @property
+    def _sampling(self) -> Sampling:
+        model, covariance = self.model, self._covariance
+        factor, rows = 1.0, int(np.count_nonzero(~model._singletons))
+        if covariance.clusters is None and covariance.leverage is None:
+            # Residuals on the controls are smaller than the errors, by this much.
+            lost = rows / (self.nobs - model._net.controls.rank)
+            factor = max(lost / covariance.factor, 1.0)
+        return Sampling(
+            lambda terms: factor * model._cells.covariance(terms, covariance),
+            covariance.n_independent or rows,
+        )
+
+    def _as_test(self, title: str, null: str, outcome: Verdict) -> HypothesisTest:
+        with self._derived() as report:
+            report.fact("Covariance Type", self._covariance.formula_type)
+        return HypothesisTest(
+            title=title,
+            null=null,
+            statistic=outcome.statistic,
+            pvalue=outcome.pvalue,
+            distribution="weighted chi2",
+            _report=report,
+        )
+
+    @property
+    def _assumption(self) -> str:
+        if self.model._criterion.ranked:
+            return f"the errors are independent of {self._instruments_in_words}."
+        return f"the errors' mean does not depend on {self._instruments_in_words}."
+
+    def _tested(self) -> tuple[PartialProblem, Floats]:
+        """The problem whose moments test the model, and the estimate's direction."""
+        raise NotImplementedError
+
+    def _specification(self) -> Verdict | None:
+        try:
+            problem, direction = self._tested()
+        except np.linalg.LinAlgError:  # fewer features than coefficients
+            return None
+        ranked = self.model._criterion.ranked
+        return specification_test(problem, self._sampling, direction, ranked)
+
+    @serial_blas
+    def test_specification(self) -> HypothesisTest:
+        """Test that some coefficients leave the errors unrelated to the instruments.
+
+        It rejects invalid instruments, effects that are not linear or not constant,
+        and for MDep and PartialMDep errors whose spread or shape depends on the
+        instruments. MDep and MMD count the controls among those, so there it also
+        rejects a control's omitted curve. Like any test of over-identification, it
+        cannot see a violation that looks like another value of a coefficient.
+
+        Returns
+        -------
+        HypothesisTest
+            The ``statistic`` has mean 1 under the null.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.iv(rng=0)
+        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
+        >>> fit.test_specification().pvalue > 0.01
+        True
+        """
+        if (outcome := self._specification()) is None:
+            raise ValueError(
+                "The model is exactly identified, as with one binary instrument, so "
+                "there is nothing to test. That takes another instrument."
+            )
+        return self._as_test("Specification Test", self._assumption, outcome)
+
+    def _beside(self, features: Floats, influence: Floats | None) -> Comparison:
+        """The partial estimate from these features, or else ``LinAlgError``."""
+        model, criterion = self.model, self.model._criterion
+        problem = model._partial_problem(features)
+        direction = criterion.minimize(problem).direction
+        parts = criterion.linearize(problem, direction)
+        theirs = model._cells.influence(problem.influence(direction, parts))
+
+        def errors(rows: Floats) -> Floats:
+            return np.sqrt(np.abs(np.diag(self._covariance.of_influence(rows))))
+
+        columns, alone = model._regression.split.endogenous, errors(theirs)
+        if influence is None:
+            influence = self._influence_rows()
+        if influence is None:  # the errors are from refits, and the sandwich has none
+            own = self.bse[columns]
+            between = np.hypot(own, alone)
+        else:
+            ours = influence[:, columns]
+            own, between = errors(ours), errors(ours - theirs)
+        params = problem.theta(direction)
+        gaps = np.abs(self.params[columns] - params)
+        moved = gaps > np.maximum(_APART * between, own)
+        return Comparison(params, alone, (own / alone) ** 2, moved)
+
 
 class DistanceResults(InstrumentResults):
     """The results of a model that counts its controls among the instruments."""
+
+    model: DistanceEstimator
+    _instruments_in_words = "the instruments, controls included"
 
     @property
     def intercept(self) -> float:
         """The additive constant, on the scale of the outcome's link."""
         return float(self._estimate.extras["intercept"])
+
+    def _tested(self) -> tuple[PartialProblem, Floats]:
+        """The residuals on their slopes, all taken as endogenous; the estimate is 0."""
+        model, data = self.model, self.model._regression
+        if (link := model._link("index_link")) is not None:
+            slopes = data.exog * link.inverse_slope(data.exog @ self.params)[:, None]
+        else:
+            slopes = data.exog[:, np.arange(len(self.params)) != data.constant]
+        points, count = model._distances.points, slopes.shape[1]
+        split = Split(np.arange(count), np.arange(0), np.arange(points.shape[1]))
+        residuals = self.resid[model._cells.rows]
+        linear = InstrumentData(residuals, slopes, points, [], data.mass, split, None)
+        features = raw_features(points, data.mass)
+        problem = model._partial_problem(features, NetRegression(linear))
+        return problem, problem.direction(np.zeros(count))
 
     def _review(self, influence: Floats | None) -> None:
         model = self.model
@@ -153,39 +285,26 @@ class DistanceResults(InstrumentResults):
 
     def _check_against_partial_form(self, influence: Floats | None) -> None:
         """Whether the controls supply most of the precision, or move the estimate."""
-        model, criterion = self.model, self.model._criterion
+        model = self.model
         try:
-            problem = model._partial_problem()
-            direction = criterion.minimize(problem).direction
-            parts = criterion.linearize(problem, direction)
-            theirs = model._cells.influence(problem.influence(direction, parts))
-        except (
-            np.linalg.LinAlgError
-        ):  # no partial form; the first stage's note says why
+            other = self._beside(model._features(), influence)
+        except np.linalg.LinAlgError:  # no partial form; the first stage says why
             return
-        if influence is None:
-            influence = self._influence_rows()
-        if influence is None:
-            return
-        columns = model._regression.split.endogenous
-        ours, partial = influence[:, columns], problem.theta(direction)
-        own, alone, between = (
-            np.sqrt(np.abs(np.diag(self._covariance.of_influence(rows))))
-            for rows in (ours, theirs, ours - theirs)
-        )
-        gaps = np.abs(self.params[columns] - partial)
-        borrowed = own**2 < _OWN_SHARE * alone**2
-        moved = gaps > np.maximum(_APART * between, own)
-        failed, shares = borrowed | moved, (own / alone) ** 2
-        place = int(failed.argmax() if failed.any() else shares.argmin())
+        # Both variances are noisy where spread identifies, so their ratio is believed
+        # only if the controls have something to supply.
+        borrowed = other.shares < OWN_SHARE
+        for j in np.flatnonzero(borrowed).tolist():
+            borrowed[j] = model._score_on_controls(j) > WEAK_SCORE
+        failed = borrowed | other.moved
+        place = int(failed.argmax() if failed.any() else other.shares.argmin())
         self._covariance.report.check(
             "rests_on_controls",
-            shares[place],
-            below=_OWN_SHARE,
+            other.shares[place],
+            below=OWN_SHARE,
             failed=failed[place],
             subject=model._endogenous[place],
             how="supplies most of its precision" if borrowed[place] else "moves it",
-            partial=partial[place],
-            error=alone[place],
-            other=criterion.name,
+            partial=other.params[place],
+            error=other.errors[place],
+            other=model._criterion.name,
         )

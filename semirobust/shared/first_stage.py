@@ -44,8 +44,8 @@ class FirstStageResults(Results):
             table[table.columns.intersection(["F", "conditional F"])] = float("nan")
         return table
 
-    def _check_first_stage(self, variant: str | None, remark: str = "") -> None:
-        """Show and judge the F of the weakest regressor, of at least one."""
+    def _check_first_stage(self, variant: str | None, remark: str = "") -> bool:
+        """Show and judge the F of the weakest regressor; true if it is strong."""
         report, table = self._covariance.report, self.first_stage
         column = "conditional F" if len(table) > 1 else "F"
         label = "Least conditional F" if len(table) > 1 else "First-stage F"
@@ -67,3 +67,4 @@ class FirstStageResults(Results):
             variant=variant,
             label=column,
         )
+        return bool(strength.min() >= _STRONG_F)

@@ -17,8 +17,8 @@ from semirobust.shared.whitening import whitening
 
 # A canonical correlation of regressors and instruments below this is rounding error.
 _NO_CORRELATION = 1e-10
-# Columns that agree in this many leading rows are then compared in full.
-_PROBE_ROWS = 64
+# Columns that agree in this many rows are then compared in full, a block at a time.
+_PROBE_ROWS, _BLOCK_ROWS = 64, 1024
 
 CovarianceRule = Callable[[Floats], Floats]
 """From influence rows to their covariance: a fit's ``of_influence``."""
@@ -66,11 +66,12 @@ def _copies(exog: Floats, instruments: Floats) -> dict[int, int]:
     """For each regressor that is also an instrument, that instrument's column."""
     probe = np.linspace(0, len(exog) - 1, _PROBE_ROWS).astype(np.intp)
     alike = (exog[probe, :, None] == instruments[probe, None, :]).all(axis=0)
-    return {
-        own: other
-        for own, other in np.argwhere(alike).tolist()
-        if np.array_equal(exog[:, own], instruments[:, other])
-    }
+    own, other = np.nonzero(alike)
+    for start in range(0, len(exog), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        same = (exog[rows].take(own, 1) == instruments[rows].take(other, 1)).all(axis=0)
+        own, other = own[same], other[same]
+    return dict(zip(own.tolist(), other.tolist(), strict=True))
 
 
 class Projection:

@@ -5,6 +5,8 @@ parameters and the estimate's *lead* over it: the z statistic of a test that the
 equally well.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -29,15 +31,24 @@ def widest_gap(own: Floats, other: Floats, errors: Floats) -> tuple[int, float]:
     return int(gaps.argmax()), float(gaps.max())
 
 
-def check_rivals(results: Results, influence: Floats | None, variant: str) -> None:
-    """Judge the other optima by the fit's own standard errors."""
+def check_rivals(
+    results: Results,
+    influence: Floats | None,
+    variant: str,
+    most: Floats | float = np.inf,
+    **words: Any,
+) -> None:
+    """Judge the other optima by the fit's own standard errors.
+
+    A gap of over ``most`` is apart however large those are. ``words`` fill the variant.
+    """
     optima: list[Optimum] | None = results._estimate.extras.get("optima")
     params, errors, report = results.params, results.bse, results._covariance.report
     if optima is None or not (errors > 0).any():
         return
     rivals = []
     for other, lead in optima:
-        column, distance = widest_gap(params, other, errors)
+        column, distance = widest_gap(params, other, np.fmin(errors, most / _CRITICAL))
         if influence is not None:
             # A lead takes units as independent. Clusters blur it as they do the error.
             lead *= min(np.linalg.norm(influence[:, column]) / errors[column], 1)
@@ -47,7 +58,7 @@ def check_rivals(results: Results, influence: Floats | None, variant: str) -> No
         report.check("rival", below=_CRITICAL, failed=False)
         return
     lead, column, theirs = min(rivals)
-    words = {"theirs": theirs, "own": params[column]}
+    words |= {"theirs": theirs, "own": params[column]}
     subject = results.model.exog_names[column]
     report.check(
         "rival", lead, below=_CRITICAL, subject=subject, variant=variant, **words

@@ -206,8 +206,9 @@ def test_irrelevant_instruments_warn(centering):
     for seed in range(5):
         data = simulate.iv(rng=seed)
         data["z"] = np.random.default_rng([seed, 1]).standard_normal(500)
+        model = MDep.from_formula(FORMULA, data, centering=centering)
         with pytest.warns((IdentificationWarning, HessianInversionWarning)) as caught:
-            MDep.from_formula(FORMULA, data, centering=centering).fit()
+            model.fit(cov_type="sandwich")
         assert "not relevant" in str(caught[0].message)
 
 

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 from semirobust import MMD, MDep, PartialMDep, PartialMMD, simulate
 from semirobust._ext.running_sums import mid_sums, running_norms
-from semirobust.iv.partial.problem import distance_features
+from semirobust.iv.partial.features import raw_features
 from tests.reference import iv as twin
 
 FORMULA = "y ~ x2 + [x1 ~ z]"
@@ -44,7 +44,7 @@ def test_kernels_against_all_pairs():
     ]
     assert_allclose(gradient, slopes, atol=1e-8)
     tied = residuals.round(1)
-    found = mid_sums(tied, tied.argsort(), features, shares, 1e-9)
+    found = mid_sums(tied, tied.argsort(), features, 3, shares, 1e-9)
     for ours, theirs in zip(found, twin.mid_sums(tied, features, shares), strict=True):
         assert_allclose(ours, theirs, atol=1e-14)
 
@@ -54,7 +54,7 @@ def test_kernels_against_all_pairs():
 )
 def test_features_give_the_centred_distances(width, digits, error):
     points = np.random.default_rng(1).normal(size=(400, width)).round(digits)
-    features = distance_features(points, np.ones(400))
+    features = raw_features(points, np.ones(400))
     features -= features.mean(axis=0)
     exact = twin.centred(twin.distances(points), "v")
     assert np.linalg.norm(exact + 2 * features @ features.T) < error * np.linalg.norm(
@@ -68,11 +68,11 @@ def test_estimates_against_all_pairs():
     controls = sm.add_constant(data.x2.to_numpy())
     matrix = twin.net_distances(data.z.to_numpy(), controls)
     y, d = (twin.net_of(controls, data[name].to_numpy()) for name in ("y", "x1"))
-    fit = PartialMMD.from_formula(FORMULA, data).fit()
+    fit = PartialMMD.from_formula(FORMULA, data, features="raw").fit()
     theta, least = twin.partial_mmd(y, d, matrix)
     assert_allclose([fit.params["x1"], fit.objective], [theta[0], least])
 
-    fit = PartialMDep.from_formula(FORMULA, data).fit()
+    fit = PartialMDep.from_formula(FORMULA, data, features="raw").fit()
     at_fit = twin.partial_mdep_objective(y - fit.params["x1"] * d, matrix)
     assert_allclose(fit.objective, at_fit)
     grid = [
@@ -109,7 +109,7 @@ def test_one_binary_instrument_gives_two_stage_least_squares(ours, theirs, weigh
 def test_published_data(mroz):
     """Against the values of an independent NumPy implementation."""
     formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
-    fit = PartialMDep.from_formula(formula, mroz).fit()
+    fit = PartialMDep.from_formula(formula, mroz, features="raw").fit()
     assert_allclose([fit.params["educ"], fit.bse["educ"]], [0.108, 0.028], atol=0.005)
     regions = " + ".join(f"reg66{j}" for j in range(2, 10))
     formula = f"lwage ~ exper + expersq + black + smsa + south + smsa66 + {regions}"
@@ -126,12 +126,16 @@ def test_the_coding_of_the_controls_changes_nothing(model, seed):
     controls = np.column_stack([data.x2, np.arange(200) % 2, np.ones(200)])
     recoded = controls.copy()
     recoded[:, :2] = controls @ np.random.default_rng(seed).normal(size=(3, 2))
-    first, second = (
-        model(data.y, np.c_[data.x1, own], np.c_[data.z, controls[:, :2]]).fit()
-        for own in (controls, recoded)
-    )
-    assert_allclose(second.params.iloc[0], first.params.iloc[0], 1e-6)
-    assert_allclose(second.bse.iloc[0], first.bse.iloc[0], 1e-5)
+    # Net features have a spline in each control, which a mix of controls would change.
+    rescaled = controls * recoded[0] + recoded[1] * [1, 1, 0]
+    instruments = np.c_[data.z, controls[:, :2]]
+    for features, other in (("raw", recoded), ("net", rescaled)):
+        first, second = (
+            model(data.y, np.c_[data.x1, own], instruments, features=features).fit()
+            for own in (controls, other)
+        )
+        assert_allclose(second.params.iloc[0], first.params.iloc[0], 1e-6)
+        assert_allclose(second.bse.iloc[0], first.bse.iloc[0], 1e-5)
 
 
 @both

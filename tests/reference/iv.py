@@ -1,5 +1,7 @@
 """MDep and MMD on full matrices of pairs."""
 
+import itertools
+
 import numpy as np
 from scipy import linalg, stats
 
@@ -105,3 +107,27 @@ def partial_mmd(outcome, endogenous, matrix):
 def mid_sums(residuals, features, shares):
     below = (1 + np.sign(residuals[:, None] - residuals)) / 2 * shares
     return below.sum(axis=1), below @ features
+
+
+def thirds(values):
+    """A continuous quadratic spline, in truncated powers, with its constant."""
+    inner = values[(values > values.min() + 1e-9) & (values < values.max() - 1e-9)]
+    low, high = (
+        s * np.quantile(s * inner, 1 / 3, method="inverted_cdf") for s in (1, -1)
+    )
+    pieces = np.c_[values, (values - low).clip(0), (values - high).clip(0)]
+    return np.c_[pieces, pieces**2]
+
+
+def net_distances_of_one(instrument, controls, many_valued):
+    """-2FF' for the net features of one instrument; ``controls`` hold a constant."""
+    point = instrument / instrument.std()
+    matrix = centred(distances(point), "v")
+    line = net_of(controls, point)
+    spread = np.abs(line)
+    variables = [point - line, spread - net_of(controls, spread), *many_valued]
+    pairs = [a * b for a, b in itertools.combinations(variables, 2)]
+    flexible = np.column_stack([controls, point, *map(thirds, variables), *pairs])
+    leading = np.linalg.eigvalsh(-matrix / 2)[-1]
+    curves = net_of(flexible, net_of(flexible, matrix).T)
+    return curves - 2 * leading * np.outer(line, line) / (line @ line)

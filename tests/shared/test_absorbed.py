@@ -16,6 +16,8 @@ pytestmark = pytest.mark.parametrize("name", MODELS)
 
 def build(name, frame, column, **options):
     options |= {"groups": "unit"} if "Panel" in name else {}
+    # The net features' spline in a control changes when a unit's constant is added.
+    options |= {"features": "raw"} if "Partial" in name else {}
     formula = MODELS[name].format("v")
     return getattr(sr, name).from_formula(formula, frame.assign(v=column), **options)
 

@@ -52,7 +52,9 @@ class MDep(DistanceModel, MDepEstimator):
         it by the arctangent of its robust standard score.
     centering : {"u", "v"}
         The unbiased distance covariance, or the double-centred one, which is never
-        negative but pulls the estimate toward OLS.
+        negative. It is the more precise with few instruments, and with many controls
+        pulls the estimate toward OLS. With ``instrument_transform="none"`` it is the
+        estimator of the authors' own code.
     outcome_link, index_link : str, tuple or statsmodels link, optional
         "log", "logit", "probit", "cloglog", "loglog", "cauchy", "logc",
         ``("boxcox", power)`` or ``("power", power)``; or an object of your own that is
@@ -73,11 +75,13 @@ class MDep(DistanceModel, MDepEstimator):
 
     .. math:: Q(\theta) = \frac{1}{n(n-3)} \sum_{i \ne j} A_{ij} |u_i - u_j|.
 
-    ``fit`` defaults to ``cov_type="sandwich"``; "nonrobust" is the paper's formula.
-    Those two and "cluster" take ``cov_kwds={"bandwidth": ...}``: a number in the
-    units of the residuals, or "hall-sheather" for the paper's. Bootstrap errors come
-    from the quartiles of the draws, unless ``scale`` is "moment". The search uses no
-    random numbers, and ``start_params`` adds to its own starts.
+    ``fit`` defaults to the sandwich, and takes the bootstrap where that has no Hessian
+    or would ignore a rival minimum. ``cov_type="sandwich"`` never does, and "nonrobust"
+    is the paper's formula. Those two and "cluster" take
+    ``cov_kwds={"bandwidth": ...}``: a number in the units of the residuals, or
+    "hall-sheather" for the paper's. Bootstrap errors come from the quartiles of the
+    draws, unless ``scale`` is "moment". The search uses no random numbers, and
+    ``start_params`` adds to its own starts.
 
     References
     ----------
@@ -233,7 +237,8 @@ class MDep(DistanceModel, MDepEstimator):
         report.fact("Bandwidth", width * coordinates.scale)
         hessian = fit.hessian(width)
         if not is_positive_definite(hessian):
-            report.flag("standard_errors", variant="mdep", advice=self._advice())
+            advice = self._advice() + self._centering_advice
+            report.flag("standard_errors", variant="mdep", advice=advice)
             return None
         bread = coordinates.axes @ np.linalg.inv(hessian) / self.nobs
         return self._cells.influence(fit.scores(paper).T @ -bread.T)

@@ -20,14 +20,22 @@ from semirobust.base.plotting import figure_and_axes, literal
 from semirobust.base.prediction import Matrices, delta_variances
 from semirobust.base.report import caution
 from semirobust.base.threads import limit_threads
+from semirobust.base.uncertainty.effective_groups import TOO_FEW
 from semirobust.iv.dependence import Dependence
-from semirobust.iv.estimator import InstrumentEstimator
+from semirobust.iv.estimator import DistanceEstimator
 from semirobust.iv.mdep.equation import Coordinates, Equation, make_equation
 from semirobust.iv.mdep.refits import NullDraw, inverse_curvature, profile
 from semirobust.iv.results import DistanceResults
 from semirobust.shared.effects.rows import centre, centre_influence, near_median
 from semirobust.shared.effects.target import Sensitivity
 from semirobust.shared.rivals import check_rivals
+
+# Double centring was the more precise in all of the authors' designs, which have no
+# more columns of instruments than this. Each further one adds to its pull toward OLS.
+_FEW_INSTRUMENTS = 2
+# Draws that jump to a rival can stretch the interval over it. That answers a dip in the
+# same rough valley; a minimum this many of the sandwich's errors away is another model.
+_OWN_VALLEY = 10.0
 
 
 def relevance_test(
@@ -64,13 +72,16 @@ def relevance_test(
     return nobs * scale * fit.value, float((1 + as_large) / (1 + len(draws)))
 
 
-class MDepEstimator(InstrumentEstimator):
+class MDepEstimator(DistanceEstimator):
     """What the results of MDep may ask of it."""
 
     @property
-    def _dependence(self) -> Dependence:
-        """Call a ``fresh`` copy of it, never the object itself."""
-        raise NotImplementedError
+    def _centering_advice(self) -> str:
+        """A sentence that names double centring, if it is likely to help."""
+        few = len(self._instrument_columns) <= _FEW_INSTRUMENTS
+        if few and self._endogenous and self._options["centering"] == "u":
+            return " With so few instruments, centering='v' is usually more precise."
+        return ""
 
     def _equation_at(self, estimate: Estimate) -> tuple[Equation, Coordinates]:
         """The equation by cell, with the estimate as its point 0."""
@@ -87,8 +98,24 @@ class MDepResults(DistanceResults):
     model: MDepEstimator
 
     def _review(self, influence: Floats | None) -> None:
-        check_rivals(self, influence, "mdep")
+        drawn, most = self.cov_type == "bootstrap", np.full(len(self.params), np.inf)
+        if drawn and (rows := self._influence_rows()) is not None:
+            most = _OWN_VALLEY * np.sqrt(np.diag(self._covariance.of_influence(rows)))
+        variant, advice = "drawn" if drawn else "mdep", self.model._centering_advice
+        check_rivals(self, influence, variant, most, centering=advice)
         super()._review(influence)
+
+    def _bootstrap_instead(self) -> dict[str, Any] | None:
+        failed = {f.check: f.message for f in self._covariance.report.alarms}
+        # Beside a rival, the sandwich's intervals miss a quarter of the time or more.
+        # The bootstrap mends that, unless its draws would lose a coefficient's rows.
+        drawable = not (self.effective_groups < TOO_FEW).any()
+        reason = failed.get("rival") if drawable else None
+        if "standard_errors" in failed and self.converged:
+            reason = "The sandwich's Hessian is not positive definite."
+        if reason is None:
+            return None
+        return {"reason": reason, "more": self.model._centering_advice}
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
         return self._at(params, self.intercept, matrices, **options)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Effects
 from semirobust.base.estimator import Estimate
 from semirobust.base.numerics import Counts, Floats
-from semirobust.base.options import quoted
+from semirobust.base.options import check_choice, quoted
 from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.iv.controls import InstrumentData, NetRegression
@@ -56,6 +56,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
     """A regression that only the excluded instruments identify."""
 
     _results_class = PartialResults
+    _added_options: ClassVar[dict[str, Any]] = {"features": "raw"}
 
     def __init__(
         self,
@@ -66,9 +67,11 @@ class PartialModel(InstrumentModel, PartialEstimator):
         absorb: Any = None,
         weights: Any = None,
         instrument_transform: str = "standardize",
+        features: str = "net",
         outcome_link: Any = None,
         missing: str = "drop",
     ) -> None:
+        check_choice("features", features, ("net", "raw"))
         parts = roles(endog, exog, instruments, absorb is None)
         parts["absorb"] = Effects(absorb)
         sample = read_sample(parts, missing=missing, weights=weights)
@@ -80,6 +83,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
         super().__init__(
             sample,
             instrument_transform=instrument_transform,
+            features=features,
             outcome_link=plain_link("outcome_link", outcome_link),
             absorbed_rank=0 if absorber is None else absorber.rank,
         )
@@ -127,6 +131,10 @@ class PartialModel(InstrumentModel, PartialEstimator):
         try:
             problem = self._problem
         except np.linalg.LinAlgError:
+            if self._options["features"] == "net":
+                self._options["features"] = "raw"
+                self._sample.report.flag("raw_features")
+                return self._check_identified()
             raise ValueError(
                 f"Net of the controls, {quoted(self._excluded)} take too few distinct "
                 f"values to tell {quoted(self._endogenous)} apart. Add an instrument, "
@@ -161,7 +169,8 @@ class PartialModel(InstrumentModel, PartialEstimator):
     def _conclude(self, minimum: BestDirection) -> Estimate:
         """The estimate at the direction that a search found."""
         fit, report = self._problem.complete(minimum.direction), self._start_report()
-        report.fact("Features", len(self._problem.variances))
+        count = len(self._problem.variances)
+        report.fact("Features", f"{count} ({self._options['features']})")
         report.note(f"Excluded instruments: {quoted(self._excluded, LISTED)}.")
         if effects := self._sample.absorbed:
             listing = ", ".join(f"{e.name} ({len(e.levels)})" for e in effects)
@@ -193,9 +202,6 @@ class PartialModel(InstrumentModel, PartialEstimator):
     def _absorber(self) -> Absorber | None:
         codes = [effect.codes for effect in self._sample.absorbed]
         return Absorber(codes, self._sample.uneven_weights) if codes else None
-
-    def _made_instruments(self) -> Floats:
-        return self._problem.features @ self._problem.moments[:, :-1]
 
     def _refit(self, estimate: Estimate) -> Refit:
         data, robust = self._regression, self._problem.robust

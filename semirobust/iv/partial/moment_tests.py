@@ -11,7 +11,8 @@ from semirobust._ext.running_sums import mid_sums
 from semirobust.base.numerics import Floats
 from semirobust.iv.partial import means
 from semirobust.iv.partial.distributions import SMOOTH_ROWS
-from semirobust.iv.partial.problem import PartialProblem, across, leading_count
+from semirobust.iv.partial.features import leading_count
+from semirobust.iv.partial.problem import PartialProblem, across
 from semirobust.shared.instruments import Projection
 
 # The saddlepoint formula is 0/0 at the mean; this near, its limit takes over.
@@ -86,8 +87,9 @@ class Sampling(NamedTuple):
 
 
 def _products(left: Floats, right: Floats) -> Floats:
-    """Row by row, each column of ``left`` times all of ``right``."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    """Row by row, each column of ``left`` times all of ``right``, in Fortran order."""
+    products = np.multiply(left.T[:, None], right.T, order="C")
+    return products.reshape(-1, len(left)).T
 
 
 def _root(covariance: Floats) -> Floats:
@@ -107,8 +109,9 @@ def _ranks(
     problem: PartialProblem, direction: Floats, width: int
 ) -> tuple[Floats, Floats]:
     """Mid-ranks in (0, 1), and the running means of the first ``width`` features."""
-    residuals, features = problem.columns @ direction, problem.features[:, :width]
-    return mid_sums(residuals, residuals.argsort(), features, problem.shares, _TIE)
+    residuals, features = problem.columns @ direction, problem.features
+    order = residuals.argsort()
+    return mid_sums(residuals, order, features, width, problem.shares, _TIE)
 
 
 class CoefficientTest:
@@ -127,7 +130,7 @@ class CoefficientTest:
         wanted = max(_FEATURES, len(problem.net.data.split.excluded))
         wanted = max(wanted, 2 * problem.n_endogenous)
         self._width = width = leading_count(problem.variances, wanted)
-        self._features = problem.features[:, :width]
+        self._features = np.asfortranarray(problem.features[:, :width])
         self._totals = problem.net.mass.sum() * problem.moments[:width]
         if not ranked:  # every direction's terms are combinations of these
             terms = _products(problem.columns, self._features)
@@ -143,9 +146,8 @@ class CoefficientTest:
         ranks, running = _ranks(problem, direction, self._width)
         scores = problem.net.controls.residuals(ranks)
         moments = (problem.net.mass * scores) @ self._features
-        terms = _products(
-            np.column_stack([scores, problem.tamed @ axes]), self._features
-        )
+        factors = np.vstack([scores, axes.T @ problem.tamed.T]).T
+        terms = _products(factors, self._features)
         # A row also moves the ranks of those above it. That averages out only if the
         # errors' spread is the same at all values of the instruments.
         running -= problem.shares @ running

@@ -19,7 +19,7 @@ class PartialMDep(PartialModel):
     ----------
     endog, exog, instruments, absorb, weights
         As for `PartialMMD`.
-    instrument_transform, outcome_link, missing
+    instrument_transform, features, outcome_link, missing
         As for `PartialMMD`.
 
     Notes
@@ -30,9 +30,9 @@ class PartialMDep(PartialModel):
     .. math:: \int \Big\|\frac1n \sum_i \tilde F_i 1\{e_i \le s\}\Big\|^2 ds
         \Big/ \int G(s) (1 - G(s))\, ds,
 
-    half the distance covariance over the residuals' mean absolute difference. The
-    controls' coefficients are those of Huber's regression of :math:`y - d'\theta`,
-    and ``objective`` does not depend on them.
+    for raw features half the distance covariance over the residuals' mean absolute
+    difference. The controls' coefficients are those of Huber's regression of
+    :math:`y - d'\theta`, and ``objective`` does not depend on them.
 
     ``fit`` defaults to ``cov_type="sandwich"``; "nonrobust" assumes errors that are
     independent of the controls too. The search uses no random numbers, and

@@ -31,6 +31,11 @@ class PartialMMD(PartialModel):
     instrument_transform : {"standardize", "none", "atan"}
         Divide each excluded instrument by its standard deviation, leave it as it is,
         or bound it by the arctangent of its robust standard score.
+    features : {"net", "raw"}
+        The functions of the instruments to use. "net" takes the instruments of 2SLS,
+        and adds only those curves of them that no curve of the controls can stand for.
+        "raw" frees the curves of the controls linearly. That is biased if an instrument
+        is related to a control whose square, say, is omitted.
     outcome_link : str, tuple or statsmodels link, optional
         As for `MDep`. The model is linear on the scale of the link.
     missing : {"drop", "raise"}
@@ -38,9 +43,10 @@ class PartialMMD(PartialModel):
 
     Notes
     -----
-    Write the centred distances between the excluded instruments as :math:`-2FF'`. With
-    a tilde for the residual on the controls, and
-    :math:`e = \tilde y - \tilde d'\theta`, the estimate minimises
+    The raw features :math:`F` give the centred distances between the excluded
+    instruments as :math:`-2FF'`. With :math:`\tilde F` the features in use, a tilde for
+    the residual on the controls, and :math:`e = \tilde y - \tilde d'\theta`, the
+    estimate minimises
 
     .. math:: \|\tilde F'e / n\|^2 \,/\, (e'e / n),
 

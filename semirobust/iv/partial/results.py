@@ -18,15 +18,14 @@ from semirobust.base.threads import serial_blas
 from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
 from semirobust.iv.estimator import InstrumentEstimator
 from semirobust.iv.partial import moment_tests
+from semirobust.iv.partial.features import line_features
 from semirobust.iv.partial.moment_tests import (
     CoefficientTest,
     Profile,
-    Sampling,
-    Verdict,
     pvalue_at_infinity,
 )
 from semirobust.iv.partial.problem import PartialProblem
-from semirobust.iv.results import InstrumentResults
+from semirobust.iv.results import OWN_SHARE, InstrumentResults
 
 # The level of the set in the summary, and of the test of the model that warns.
 _SET_LEVEL, _REJECTION_LEVEL = 0.05, 0.01
@@ -77,7 +76,9 @@ class ConfidenceSet:
         facts = [("Coefficient", self.name), ("Coverage", f"{1 - self.alpha:g}")]
         notes = [f"Set: {_in_words(self.intervals)}."]
         if not self.bounded:
-            notes.append("The instruments are too weak to bound the coefficient.")
+            notes.append(
+                "The instruments are too weak, or the rows too few, to bound it."
+            )
         if not self.intervals:
             notes.append("Every value is rejected, and so is the model.")
         if self.projected:
@@ -94,7 +95,10 @@ class PartialEstimator(InstrumentEstimator):
 
     @functools.cached_property
     def _problem(self) -> PartialProblem:
-        return self._partial_problem()
+        return self._partial_problem(self._features())
+
+    def _made_instruments(self) -> Floats:
+        return self._problem.features @ self._problem.moments[:, :-1]
 
 
 class PartialResults(InstrumentResults):
@@ -105,46 +109,19 @@ class PartialResults(InstrumentResults):
     """
 
     model: PartialEstimator
+    _instruments_in_words = "the excluded instruments, net of the controls"
 
     @property
     def _direction(self) -> Floats:
         columns = self.model._regression.split.endogenous
         return self.model._problem.direction(self._estimate.params[columns])
 
-    @property
-    def _sampling(self) -> Sampling:
-        model, covariance = self.model, self._covariance
-        factor, rows = 1.0, int(np.count_nonzero(~model._singletons))
-        if covariance.clusters is None and covariance.leverage is None:
-            # Residuals on the controls are smaller than the errors, by this much.
-            lost = rows / (self.nobs - model._net.controls.rank)
-            factor = max(lost / covariance.factor, 1.0)
-        return Sampling(
-            lambda terms: factor * model._cells.covariance(terms, covariance),
-            covariance.n_independent or rows,
-        )
-
     def _coefficient_test(self) -> CoefficientTest:
         model = self.model
         return CoefficientTest(model._problem, self._sampling, model._criterion.ranked)
 
-    def _specification(self) -> Verdict | None:
-        problem, ranked = self.model._problem, self.model._criterion.ranked
-        return moment_tests.specification_test(
-            problem, self._sampling, self._direction, ranked
-        )
-
-    def _as_test(self, title: str, null: str, outcome: Verdict) -> HypothesisTest:
-        with self._derived() as report:
-            report.fact("Covariance Type", self._covariance.formula_type)
-        return HypothesisTest(
-            title=title,
-            null=null,
-            statistic=outcome.statistic,
-            pvalue=outcome.pvalue,
-            distribution="weighted chi2",
-            _report=report,
-        )
+    def _tested(self) -> tuple[PartialProblem, Floats]:
+        return self.model._problem, self._direction
 
     @serial_blas
     def test_coefficient(self, value: Any = 0.0) -> HypothesisTest:
@@ -298,42 +275,6 @@ class PartialResults(InstrumentResults):
         ax.legend(frameon=False)
         return figure
 
-    @property
-    def _assumption(self) -> str:
-        if self.model._criterion.ranked:
-            return "the errors are independent of the excluded instruments."
-        return "the errors' mean does not depend on the excluded instruments."
-
-    @serial_blas
-    def test_specification(self) -> HypothesisTest:
-        """Test that some coefficient leaves the errors unrelated to the instruments.
-
-        It rejects invalid instruments, effects that are not linear or not constant,
-        and for PartialMDep errors whose spread or shape depends on the instruments.
-        Like any test of over-identification, it cannot see a violation that looks
-        like another value of the coefficient.
-
-        Returns
-        -------
-        HypothesisTest
-            The ``statistic`` has mean 1 under the null.
-
-        Examples
-        --------
-        >>> import semirobust as sr
-        >>> data = sr.simulate.iv(rng=0)
-        >>> fit = sr.PartialMMD.from_formula("y ~ x2 + [x1 ~ z]", data).fit()
-        >>> fit.test_specification().pvalue > 0.01
-        True
-        """
-        if (outcome := self._specification()) is None:
-            raise ValueError(
-                "The model is exactly identified, as with one binary instrument, so "
-                "there is nothing to test. That takes another instrument."
-            )
-        null = f"net of the controls, {self._assumption}"
-        return self._as_test("Specification Test", null, outcome)
-
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the regressors taken as endogenous are exogenous after all.
 
@@ -363,8 +304,7 @@ class PartialResults(InstrumentResults):
 
     def _review(self, influence: Floats | None) -> None:
         report, names = self._covariance.report, self.model._endogenous
-        if self.model._has_partial_form:
-            self._check_first_stage("partial")
+        strong = self.model._has_partial_form and self._check_first_stage("partial")
         empty = False
         if len(names) == 1:
             name, profile = self._profile(None)
@@ -379,9 +319,17 @@ class PartialResults(InstrumentResults):
             report.note("robust_conf_set(param=...) gives weak-instrument-robust sets.")
         count = self._covariance.n_independent or self.nobs
         few = f", or {count} groups are too few" if count < FEW_CLUSTERS else ""
-        report.check(
-            "unbounded_set", endless, above=_SET_LEVEL, names=quoted(names), few=few
+        unbounded = report.check(
+            "unbounded_set",
+            endless,
+            above=_SET_LEVEL,
+            variant="few" if strong else None,
+            names=quoted(names),
+            few=few,
+            groups="clusters" if self._covariance.names else "rows",
         )
+        if not unbounded:
+            self._check_curves(influence)
         pvalue = np.nan
         if (outcome := self._specification()) is not None:
             report.fact("Specification p-value", f"{(pvalue := outcome.pvalue):.3f}")
@@ -392,6 +340,36 @@ class PartialResults(InstrumentResults):
             failed=empty or None,
             variant="ranked" if self.model._criterion.ranked else None,
             assumption=self._assumption,
+        )
+
+    def _check_curves(self, influence: Floats | None) -> None:
+        """Whether curves of the instruments supply most of the precision."""
+        model, net, report = self.model, self.model._net, self._covariance.report
+        if len(model._problem.variances) <= len(model._excluded):
+            return
+        lines = line_features(model._excluded_points, net)
+        try:
+            own, alone = (
+                net.variances(instruments)
+                for instruments in (model._made_instruments(), lines)
+            )
+            place = int((own / alone).argmin())
+            share, subject = own[place] / alone[place], model._endogenous[place]
+            if share >= OWN_SHARE:
+                report.check("rests_on_curves", share, below=OWN_SHARE, subject=subject)
+                return
+            other = self._beside(lines, influence)
+        except np.linalg.LinAlgError:
+            report.flag("rests_on_curves", 0.0, below=OWN_SHARE, variant="only")
+            return
+        report.flag(
+            "rests_on_curves",
+            share,
+            below=OWN_SHARE,
+            subject=subject,
+            variant="apart" if other.moved[place] else None,
+            theirs=other.params[place],
+            error=other.errors[place],
         )
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
