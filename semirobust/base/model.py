@@ -1,5 +1,6 @@
 """What every model class shares: names, ``fit``, and saving."""
 
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -26,7 +27,6 @@ from semirobust.base.report import public_call
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads, serial_blas
 from semirobust.base.uncertainty.choices import request
-from semirobust.base.uncertainty.compute import compute
 
 
 def _constructor_parameters(kind: type) -> frozenset[str]:
@@ -247,13 +247,9 @@ class Model(Estimator):
             report.extend(self._sample.report.findings)
             report.inherited += self._sample.report.inherited
             use_t = requested.is_jackknife if use_t is None else use_t
-
-            def finish(covariance: Covariance) -> Results:
-                influence = compute(covariance, self, estimate, draws, n_jobs)
-                results = self._results_class(self, estimate, covariance, use_t)
-                results._review(influence)
-                return results
-
+            finish = functools.partial(
+                self._results_class._computed, self, estimate, use_t, draws, n_jobs
+            )
             results, default = finish(requested), cov_type is None and not cov_kwds
             if default and (words := results._bootstrap_instead()) is not None:
                 requested = request(self, "bootstrap", None)

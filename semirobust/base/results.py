@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -61,6 +61,8 @@ class Results(HypothesisTests):
 
     # Properties with a value for each row, which the wrapper puts on the data's index.
     _row_attributes: ClassVar[tuple[str, ...]] = ("fittedvalues", "resid")
+    # If `_review` can do without the influence values, they are freed before it runs.
+    _reviews_influence: ClassVar[bool] = True
 
     def __init__(
         self, model: Estimator, estimate: Estimate, cov: Covariance, use_t: bool
@@ -302,11 +304,27 @@ class Results(HypothesisTests):
         draws = streams(rng)[0]
         use_t = self.use_t or requested.is_jackknife if use_t is None else use_t
         with public_call(n_jobs) as call:
-            influence = compute(requested, model, estimate, draws, n_jobs)
-            results = type(self)(model, estimate, requested, use_t)
-            results._review(influence)
+            results = self._computed(model, estimate, use_t, draws, n_jobs, requested)
             call.extend(requested.report.findings)
         return ResultsWrapper(results)
+
+    @classmethod
+    def _computed(
+        cls,
+        model: Estimator,
+        estimate: Estimate,
+        use_t: bool,
+        rng: np.random.Generator,
+        n_jobs: int | None,
+        covariance: Covariance,
+    ) -> Self:
+        """Fresh results, with the covariance filled in and its checks made."""
+        influence = compute(covariance, model, estimate, rng, n_jobs)
+        if not cls._reviews_influence:
+            influence = None
+        results = cls(model, estimate, covariance, use_t)
+        results._review(influence)
+        return results
 
     def _review(self, influence: Floats | None) -> None:
         """Add to the covariance's report whatever depends on its type.

@@ -189,6 +189,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
     def _influence(self, estimate: Estimate, report: Report) -> Floats:
         direction, parts, fit = self._linearize(estimate)
         of_theta = self._problem.influence(direction, parts)
+        del parts  # eight columns, which would add to the peak of memory
         return self._cells.influence(self._net.influence(of_theta, fit.errors))
 
     def _model_covariance(self, estimate: Estimate, report: Report) -> Floats:

@@ -109,6 +109,7 @@ class PartialResults(InstrumentResults):
     """
 
     model: PartialEstimator
+    _reviews_influence = False
     _instruments_in_words = "the excluded instruments, net of the controls"
 
     @property
@@ -329,7 +330,7 @@ class PartialResults(InstrumentResults):
             groups="clusters" if self._covariance.names else "rows",
         )
         if not unbounded:
-            self._check_curves(influence)
+            self._check_curves()
         pvalue = np.nan
         if (outcome := self._specification()) is not None:
             report.fact("Specification p-value", f"{(pvalue := outcome.pvalue):.3f}")
@@ -342,7 +343,7 @@ class PartialResults(InstrumentResults):
             assumption=self._assumption,
         )
 
-    def _check_curves(self, influence: Floats | None) -> None:
+    def _check_curves(self) -> None:
         """Whether curves of the instruments supply most of the precision."""
         model, net, report = self.model, self.model._net, self._covariance.report
         if len(model._problem.variances) <= len(model._excluded):
@@ -358,7 +359,7 @@ class PartialResults(InstrumentResults):
             if share >= OWN_SHARE:
                 report.check("rests_on_curves", share, below=OWN_SHARE, subject=subject)
                 return
-            other = self._beside(lines, influence)
+            other = self._beside(lines, None)
         except np.linalg.LinAlgError:
             report.flag("rests_on_curves", 0.0, below=OWN_SHARE, variant="only")
             return
