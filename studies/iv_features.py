@@ -6,6 +6,7 @@ python -m studies.iv_features
 import functools
 
 import numpy as np
+from scipy import special, stats
 
 from semirobust import PartialMDep, PartialMMD
 from studies.audit_designs import FORMS, SLOPE, instrumented
@@ -16,7 +17,7 @@ ROWS = 2000
 # Each design's instruments, from three controls and two columns of normal noise.
 SQUARE = {
     "z follows w": lambda w, e: 0.8 * w[0] + 0.6 * e[0],
-    "z is a count": lambda w, e: np.floor(2 + 0.8 * w[0] + e[0]).clip(0),
+    "z is a count": lambda w, e: stats.poisson.ppf(special.ndtr(e[0]), abs(4 + w[0])),
     "z's spread follows w": lambda w, e: e[0] * np.exp(0.4 * w[0]),
     "only z² is relevant": lambda w, e: 0.8 * w[0] + 0.6 * e[0],
     "z is irrelevant": lambda w, e: 0.8 * w[0] + 0.6 * e[0],
@@ -70,6 +71,7 @@ def estimates(design, rng):
 
 
 def designs(reps, jobs):
+    reps //= 2
     for name, own in (("square", SQUARE), ("product", PRODUCT)):
         rows = []
         for design in own:
@@ -84,7 +86,7 @@ def designs(reps, jobs):
             rows[-1] |= frame[["Curves", "Warns"]].mean().to_dict()
         caption = (
             f"An omitted {name}: the median bias, (the median standard error) and the "
-            f"coverage, in {reps:,} samples of {ROWS:,} rows."
+            f"coverage, in {reps} samples of {ROWS:,} rows."
         )
         publish_table(f"iv_omitted_{name}", caption, rows, 2)
 

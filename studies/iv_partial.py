@@ -97,7 +97,8 @@ def problems(design, drawn):
     data = template(design).model._regression
     net = NetRegression(data._replace(outcome=y, exog=exog, instruments=instruments))
     points = transform_instruments(drawn[3], "standardize")
-    features = net_features(points, net)
+    controls = [j for j in data.split.controls if j != data.constant]
+    features = net_features(points, net, controls)
     for criterion in (MEANS, DISTRIBUTIONS):
         yield criterion, PartialProblem(net, features.copy(), criterion.ranked)
 

@@ -111,7 +111,7 @@ def beside_the_authors(design, rng):
 
 
 def authors(reps, jobs):
-    rows, rivals = [], []
+    rows, rivals, reps = [], [], reps // 2
     for design, printed in PRINTED.items():
         one = functools.partial(beside_the_authors, design)
         frame = replicate(one, f"authors {design}", reps, jobs)

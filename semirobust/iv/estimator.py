@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats
+from semirobust.base.uncertainty.effective_groups import MANY_LEVELS
 from semirobust.iv.controls import InstrumentData, NetRegression
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distances import (
@@ -18,7 +19,7 @@ from semirobust.iv.links import AnyLink, restore_link
 from semirobust.iv.partial.criteria import Criterion
 from semirobust.iv.partial.features import net_features, raw_features
 from semirobust.iv.partial.problem import PartialProblem
-from semirobust.iv.strength import dependence_score, instrument_variance
+from semirobust.iv.strength import WEAK_SCORE, dependence_score, instrument_variance
 from semirobust.shared.instruments import split_columns
 from semirobust.shared.ties import Ties, ties
 
@@ -132,7 +133,15 @@ class InstrumentEstimator(Estimator):
         """The features of the excluded instruments, in a new array."""
         if self._options.get("features") == "raw":
             return raw_features(self._excluded_points, self._cells.mass)
-        return net_features(self._excluded_points, self._net)
+        # The levels of a large factor get no terms of their own, as when absorbed.
+        design = self._sample.designs["exog"]
+        controls = [
+            j
+            for j in self._regression.split.controls
+            if j != design.constant
+            and all(len(f.levels or ()) < MANY_LEVELS for f in design.factors_of(j))
+        ]
+        return net_features(self._excluded_points, self._net, controls)
 
     def _made_instruments(self) -> Floats:
         """By cell, an instrument for each endogenous regressor, net of the controls."""
@@ -175,12 +184,15 @@ class DistanceEstimator(InstrumentEstimator):
         centering, cells = self._options.get("centering", "u"), self._cells
         return Dependence(self._distances, centering, cells.weights, cells.copies)
 
-    def _score_on_controls(self, place: int) -> float:
-        """How far an endogenous regressor depends on the controls, but for a line."""
-        data, values = self._regression, self._net.endogenous[:, place]
-        columns = data.split.controls[data.split.controls != data.constant]
-        points = self._points(self._sample["exog"][:, columns])
-        distances = make_distances(points, self._options["method"], self._cells.copies)
-        dependence = self._dependence.unbiased().on(distances)
-        variance = instrument_variance(dependence)
-        return dependence_score(values / values.std(), dependence, variance)
+    def _controls_dilute(self, place: int) -> bool:
+        """Whether a regressor depends on all instruments, but more on the excluded."""
+        values, every = self._net.endogenous[:, place], self._dependence.unbiased()
+        method, copies = self._options["method"], self._cells.copies
+        excluded = every.on(make_distances(self._excluded_points, method, copies))
+        joint, alone = (
+            dependence_score(
+                values / values.std(), own.fresh(), instrument_variance(own)
+            )
+            for own in (every, excluded)
+        )
+        return alone > joint > WEAK_SCORE

@@ -14,10 +14,9 @@ from semirobust.iv.estimator import DistanceEstimator, InstrumentEstimator
 from semirobust.iv.partial.features import raw_features
 from semirobust.iv.partial.moment_tests import Sampling, Verdict, specification_test
 from semirobust.iv.partial.problem import PartialProblem
-from semirobust.iv.strength import WEAK_SCORE
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.effects.rows import Links, RowTarget
-from semirobust.shared.first_stage import FirstStageResults
+from semirobust.shared.first_stage import STRONG_F, FirstStageResults
 from semirobust.shared.instruments import Split, first_stage
 
 # An estimate whose variance is under this share of that from part of its instruments
@@ -187,7 +186,8 @@ class InstrumentResults(EffectResults, FirstStageResults):
         except np.linalg.LinAlgError:  # fewer features than coefficients
             return None
         ranked = self.model._criterion.ranked
-        return specification_test(problem, self._sampling, direction, ranked)
+        narrow = self.model._options.get("features") != "raw"  # keeps 0.3.0's p-values
+        return specification_test(problem, self._sampling, direction, ranked, narrow)
 
     @serial_blas
     def test_specification(self) -> HypothesisTest:
@@ -290,11 +290,11 @@ class DistanceResults(InstrumentResults):
             other = self._beside(model._features(), influence)
         except np.linalg.LinAlgError:  # no partial form; the first stage says why
             return
-        # Both variances are noisy where spread identifies, so their ratio is believed
-        # only if the controls have something to supply.
         borrowed = other.shares < OWN_SHARE
-        for j in np.flatnonzero(borrowed).tolist():
-            borrowed[j] = model._score_on_controls(j) > WEAK_SCORE
+        if model._criterion.ranked and (self.first_stage["F"] < STRONG_F).all():
+            # Where spread identifies, both variances are too noisy to go by alone.
+            for j in np.flatnonzero(borrowed).tolist():
+                borrowed[j] = not model._controls_dilute(j)
         failed = borrowed | other.moved
         place = int(failed.argmax() if failed.any() else other.shares.argmin())
         self._covariance.report.check(

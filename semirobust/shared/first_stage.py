@@ -6,7 +6,7 @@ from semirobust.base.results import Results
 from semirobust.base.threads import serial_blas
 
 # Staiger and Stock's rule of thumb for a first-stage F.
-_STRONG_F = 10.0
+STRONG_F = 10.0
 
 
 class FirstStageResults(Results):
@@ -56,15 +56,15 @@ class FirstStageResults(Results):
         # Clusters make an F far too large where an instrument varies in few of them.
         if undefined or self._covariance.n_independent:
             classical = self._first_stage(classical=True)[column]
-            if undefined or classical.min() < min(strength.min(), _STRONG_F):
+            if undefined or classical.min() < min(strength.min(), STRONG_F):
                 strength, column = classical, f"classical {column}"
         report.check("first_stage_rank", failed=undefined, classical=strength.min())
         report.check(
             "first_stage",
             strength.min(),
-            below=_STRONG_F,
+            below=STRONG_F,
             subject=strength.idxmin(),
             variant=variant,
             label=column,
         )
-        return bool(strength.min() >= _STRONG_F)
+        return bool(strength.min() >= STRONG_F)

@@ -65,10 +65,28 @@ def test_an_omitted_term_biases_only_the_raw_features(model, design, instruments
     assert 1 in net.robust_conf_set(0.003)
 
 
+@pytest.mark.parametrize("binary", [True, False])
+def test_an_omitted_product_among_many_controls(binary):
+    data, rng = related(10_000, omitted="0"), np.random.default_rng(1)
+    controls = rng.standard_normal((10_000, 15))
+    controls = np.sign(controls) if binary else controls
+    omitted = controls[:, 3] * controls[:, 9]
+    z = data.e * (2 + np.tanh(omitted))
+    d = 0.1 * z + omitted + data.v
+    arrays = (
+        d + omitted + data.v,
+        np.c_[d, controls, np.ones(10_000)],
+        np.c_[z, controls],
+    )
+    row = PartialMMD(*arrays).fit().compare().iloc[0]
+    assert_allclose(row["PartialMMD"], row["2SLS"], atol=0.25 * row["2SLS se"])
+
+
 @both
-def test_a_placebo_made_of_a_control_has_an_unbounded_set(model):
+@pytest.mark.parametrize("design", [{}, {"z": "w + 0.1 * e", "omitted": "sin(2 * w)"}])
+def test_a_placebo_made_of_a_control_has_an_unbounded_set(model, design):
     with pytest.warns(IdentificationWarning, match="weak or not relevant"):
-        fit = model.from_formula(FORMULA, related(first="0")).fit()
+        fit = model.from_formula(FORMULA, related(first="0", **design)).fit()
     assert not fit.robust_conf_set().bounded
 
 

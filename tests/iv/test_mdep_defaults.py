@@ -71,6 +71,17 @@ def test_controls_that_supply_nothing_are_not_blamed():
 
 
 @quiet
+@pytest.mark.parametrize("model", [MDep, MMD])
+def test_an_instrument_that_acts_only_with_a_control_is_told(model):
+    w, z, u, v = np.random.default_rng(0).standard_normal((4, 500))
+    d = z * w + v + 0.6 * u
+    with pytest.warns(IdentificationWarning, match="rests on the controls"):
+        model.from_formula(
+            "y ~ w + [d ~ z]", {"y": d + u, "d": d, "w": w, "z": z}
+        ).fit()
+
+
+@quiet
 def test_a_useless_instrument_is_told_without_a_hessian(frame, monkeypatch):
     frame["x"] += 100 * (frame.age - 40) ** 2
     monkeypatch.setattr(MDep, "_sandwich", lambda *given, **named: None)

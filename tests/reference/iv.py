@@ -1,7 +1,5 @@
 """MDep and MMD on full matrices of pairs."""
 
-import itertools
-
 import numpy as np
 from scipy import linalg, stats
 
@@ -109,25 +107,25 @@ def mid_sums(residuals, features, shares):
     return below.sum(axis=1), below @ features
 
 
-def thirds(values):
-    """A continuous quadratic spline, in truncated powers, with its constant."""
+def spline(values, pieces=3):
+    """A continuous quadratic spline, in truncated powers."""
     inner = values[(values > values.min() + 1e-9) & (values < values.max() - 1e-9)]
-    low, high = (
-        s * np.quantile(s * inner, 1 / 3, method="inverted_cdf") for s in (1, -1)
-    )
-    pieces = np.c_[values, (values - low).clip(0), (values - high).clip(0)]
-    return np.c_[pieces, pieces**2]
+    ordered = np.sort(inner)
+    places = np.ceil(np.arange(1, pieces / 2) * len(inner) / pieces).astype(int)
+    knots = np.r_[ordered[places - 1], ordered[-places]]
+    powers = np.c_[values, (values[:, None] - knots).clip(0)]
+    return np.c_[powers, powers**2]
 
 
 def net_distances_of_one(instrument, controls, many_valued):
-    """-2FF' for the net features of one instrument; ``controls`` hold a constant."""
+    """-2FF' for the net features of one instrument, whose spread no product moves."""
     point = instrument / instrument.std()
     matrix = centred(distances(point), "v")
     line = net_of(controls, point)
     spread = np.abs(line)
-    variables = [point - line, spread - net_of(controls, spread), *many_valued]
-    pairs = [a * b for a, b in itertools.combinations(variables, 2)]
-    flexible = np.column_stack([controls, point, *map(thirds, variables), *pairs])
+    fits = point - line, spread - net_of(controls, spread)
+    curved = spline(fits[0], 9), *map(spline, [fits[1], *many_valued])
+    flexible = np.column_stack([controls, point, *curved, fits[0] * fits[1]])
     leading = np.linalg.eigvalsh(-matrix / 2)[-1]
     curves = net_of(flexible, net_of(flexible, matrix).T)
     return curves - 2 * leading * np.outer(line, line) / (line @ line)

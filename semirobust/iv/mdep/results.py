@@ -97,20 +97,24 @@ class MDepResults(DistanceResults):
 
     model: MDepEstimator
 
+    @property
+    def _is_drawable(self) -> bool:
+        """Whether most bootstrap draws would keep some of each coefficient's rows."""
+        return not (self.effective_groups < TOO_FEW).any()
+
     def _review(self, influence: Floats | None) -> None:
         drawn, most = self.cov_type == "bootstrap", np.full(len(self.params), np.inf)
         if drawn and (rows := self._influence_rows()) is not None:
             most = _OWN_VALLEY * np.sqrt(np.diag(self._covariance.of_influence(rows)))
-        variant, advice = "drawn" if drawn else "mdep", self.model._centering_advice
+        variant = "mdep" if self._is_drawable and not drawn else "uncured"
+        advice = self.model._centering_advice
         check_rivals(self, influence, variant, most, centering=advice)
         super()._review(influence)
 
     def _bootstrap_instead(self) -> dict[str, Any] | None:
         failed = {f.check: f.message for f in self._covariance.report.alarms}
         # Beside a rival, the sandwich's intervals miss a quarter of the time or more.
-        # The bootstrap mends that, unless its draws would lose a coefficient's rows.
-        drawable = not (self.effective_groups < TOO_FEW).any()
-        reason = failed.get("rival") if drawable else None
+        reason = failed.get("rival") if self._is_drawable else None
         if "standard_errors" in failed and self.converged:
             reason = "The sandwich's Hessian is not positive definite."
         if reason is None:

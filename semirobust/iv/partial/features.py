@@ -1,14 +1,17 @@
 """The functions of the excluded instruments that the partial estimators use."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, special
 from scipy.spatial.distance import cdist
 
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Floats, reciprocal
 from semirobust.base.threads import sum_over_blocks
 from semirobust.iv.controls import NetRegression
 from semirobust.iv.distances import distinct_rows
-from semirobust.iv.partial.splines import Term, free_of, products, splines
+from semirobust.iv.partial.splines import Term, free_of, product, splines
 
 # The features are eigenfunctions of the distances among this many typical rows.
 _LANDMARKS = 128
@@ -19,9 +22,14 @@ NO_VARIANCE = 1e-11
 # The instruments' fit on the controls enters by this many principal components. Few
 # models have more continuous instruments, and each costs a spline and its products.
 _FITS = 3
-# Products grow as the square of the variables. Beyond this many, they would take more
-# of the curves than the splines do, and only the fits are multiplied.
-_MULTIPLIED = 12
+# The pieces of a spline. Those in the instruments' fit are finer, since an instrument
+# that follows it closely can stand in for any of its bends.
+_PIECES, _FINE_PIECES = 3, 9
+# A product of two controls is allowed for if it predicts the instruments' spread, by a
+# test that picks any by chance this often. A pick too many costs only one row.
+_PICK_LEVEL = 0.01
+# Clusters can make hundreds seem to; this many cost about as much as five splines.
+_MOST_PRODUCTS = 30
 
 
 def leading_count(values: Floats, wanted: int) -> int:
@@ -121,31 +129,65 @@ def line_features(points: Floats, net: NetRegression) -> Floats:
     return lines @ (axes / np.sqrt(variances))
 
 
-def _flexible_terms(points: Floats, lines: Floats, net: NetRegression) -> list[Term]:
+def _pairs_behind(
+    spread: Floats, net: NetRegression, controls: Sequence[int]
+) -> list[tuple[Floats, Floats]]:
+    """The pairs of controls whose product predicts ``spread``, which is net of them."""
+    if len(controls) < 2:
+        return []
+    exog, mass = net.data.exog, net.mass
+    means = (mass @ exog / mass.sum())[controls]
+    spans = np.ptp(exog, axis=0)[controls]
+
+    def scores(rows: slice) -> tuple[Floats, Floats]:
+        centred = (exog[rows][:, controls] - means) * reciprocal(spans)
+        scaled = centred.T * spread[rows]
+        return scaled * mass[rows] @ centred, scaled**2 * mass[rows] @ centred**2
+
+    sums, squares = sum_over_blocks(scores, len(mass))
+    first, second = np.triu_indices(len(controls), 1)
+    sizes = np.abs(sums * np.sqrt(reciprocal(squares)))[first, second]
+    critical = -special.ndtri(_PICK_LEVEL / (2 * len(sizes)))
+    picks = [j for j in np.argsort(-sizes)[:_MOST_PRODUCTS] if sizes[j] > critical]
+    return [(exog[:, controls[first[j]]], exog[:, controls[second[j]]]) for j in picks]
+
+
+def _fits(values: Floats, left: Floats, shares: Floats) -> list[Floats]:
+    """The leading components of ``values`` less what the controls have ``left``."""
+    fitted = values - shares @ values - left
+    variances, axes = np.linalg.eigh(fitted.T @ (shares[:, None] * fitted))
+    real = variances > NO_VARIANCE * np.max(shares @ values**2)
+    return list((fitted @ axes[:, real][:, -_FITS:]).T.copy())
+
+
+def _flexible_terms(
+    points: Floats, lines: Floats, net: NetRegression, controls: Sequence[int]
+) -> list[Term]:
     """Functions of the controls, for which a curve of the instruments may stand in.
 
     A curve's mean depends on the controls mostly through the instruments' own mean and
-    spread. So their fits are variables too, and carry the dummies and the effects.
+    spread. So the fits of those are variables too, and carry the dummies and effects.
     """
-    data, shares = net.data, net.mass / net.mass.sum()
-    fits = []
-    for values in (points, np.linalg.norm(lines, axis=1, keepdims=True)):
-        centred = values - shares @ values
-        fitted = centred - net.controls.residuals(centred)
-        variances, axes = np.linalg.eigh(fitted.T @ (shares[:, None] * fitted))
-        real = variances > NO_VARIANCE * np.max(shares @ values**2)
-        fits += list((fitted @ axes[:, real][:, -_FITS:]).T.copy())
-    indexes = splines(fits, net.mass)
-    every = indexes + splines([data.exog[:, j] for j in data.split.controls], net.mass)
-    return [*every, *products(every if len(every) <= _MULTIPLIED else indexes)]
+    shares = net.mass / net.mass.sum()
+    lengths = np.linalg.norm(lines, axis=1, keepdims=True)
+    spread = net.controls.residuals(lengths)
+    means = _fits(points, net.controls.residuals(points), shares)
+    spreads = _fits(lengths, spread, shares)
+    pairs = [*itertools.combinations(means + spreads, 2)]
+    pairs += _pairs_behind(spread[:, 0], net, controls)
+    return [
+        *splines(means, net.mass, _FINE_PIECES),
+        *splines(spreads + [net.data.exog[:, j] for j in controls], net.mass, _PIECES),
+        *itertools.starmap(product, pairs),
+    ]
 
 
-def net_features(points: Floats, net: NetRegression) -> Floats:
+def net_features(points: Floats, net: NetRegression, controls: Sequence[int]) -> Floats:
     """The curves that are the instruments' own, and then their lines.
 
     The lines are the instruments of 2SLS, each as large as the leading raw feature. The
     curves are the raw features less their fit on the lines and on a flexible function
-    of the controls.
+    of the controls. ``controls`` numbers those that get splines and products.
     """
     features, _ = _eigenfunctions(points, net.mass)
     curves, spare = np.split(features, [-points.shape[1]], axis=1)
@@ -155,6 +197,6 @@ def net_features(points: Floats, net: NetRegression) -> Floats:
     size = np.sqrt(np.cov(curves[:, 0], aweights=net.mass, ddof=0))
     if curves.shape[1] <= points.shape[1]:  # and so are the dummies of one factor
         return size * lines
-    free_of(features, net, lines, _flexible_terms(points, lines, net))
+    free_of(features, net, lines, _flexible_terms(points, lines, net, controls))
     spare[:] = size * lines
     return features

@@ -30,7 +30,7 @@ _EVEN_STRENGTH = 4.0
 # A regression across independent units takes one regressor for this many of them.
 _UNITS_PER_MOMENT = 5
 # The turn, in radians, over which the moments' slope is taken: wide enough to smooth
-# the steps of ranks, and narrow enough to be near a derivative.
+# the steps of tied ranks, and narrow enough to be near a derivative.
 _TURN = 0.2
 # The statistic swings once around the circle of directions, and is narrow only at its
 # minimum, which is added to these angles. Large samples use half as many.
@@ -188,13 +188,23 @@ class CoefficientTest:
 
 
 def specification_test(
-    problem: PartialProblem, sampling: Sampling, direction: Floats, ranked: bool
+    problem: PartialProblem,
+    sampling: Sampling,
+    direction: Floats,
+    ranked: bool,
+    narrow: bool = True,
 ) -> Verdict | None:
     """The length of the moments that no change of θ can remove, over its null mean.
 
     With ``ranked`` the residuals enter by cos(π j rank) / j, which see any change in
     their distribution. None if there are no more moments than coefficients.
+
+    With ``narrow``, the slope of continuous ranks is taken over about the estimate's
+    error. Where their density has a spike, a wider turn points another way.
     """
+    turn = _TURN
+    if narrow and problem.robust:
+        turn = min(turn, problem.net.mass.sum() ** -0.5)
     waves = np.arange(1, _COSINES + 1 if ranked else 2)
     sizes = np.outer(1 / waves**2, problem.variances)
     wanted = max(_MOMENTS, len(problem.net.data.split.excluded), 2 * len(direction))
@@ -212,7 +222,7 @@ def specification_test(
         return ((problem.net.mass[:, None] * values).T @ problem.features)[used]
 
     slopes = [
-        moments(scores(direction + _TURN * axis) - scores(direction - _TURN * axis))
+        moments(scores(direction + turn * axis) - scores(direction - turn * axis))
         for axis in across(direction).T
     ]
     free = np.linalg.svd(slopes)[2][len(slopes) :]

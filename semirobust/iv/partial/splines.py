@@ -3,9 +3,7 @@
 With thirty continuous controls the regressors are two hundred, too many to store.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,36 +20,30 @@ Term = Callable[[slice], Floats]
 """Some regressors, one in each row of the result, at a slice of the sample."""
 
 
-@dataclass(frozen=True)
-class Spline:
-    """A continuous curve in ``values`` that is quadratic in each third of them."""
+def _spline(values: Floats, knots: Floats, span: float) -> Term:
+    # Each piece is flat outside its own stretch, so an outlier swamps only one.
+    edges = np.concatenate([[-np.inf], knots, [np.inf]])[:, None]
+    origins = np.append(knots[0], knots)[:, None]
 
-    values: Floats
-    low: float
-    high: float
-    span: float
+    def term(rows: slice) -> Floats:
+        own = np.ascontiguousarray(values[rows])
+        both = np.empty((2, len(origins), len(own)))
+        pieces = own.clip(edges[:-1], edges[1:], out=both[0])
+        pieces -= origins
+        pieces *= 1 / span
+        np.square(pieces, out=both[1])
+        return both.reshape(-1, len(own))
 
-    def scaled(self, rows: slice) -> Floats:
-        """The values, from the lower knot and as a share of their range."""
-        return (self.values[rows] - self.low) / self.span
-
-    def __call__(self, rows: slice) -> Floats:
-        # Each piece is flat outside its own third, so an outlier swamps only one.
-        scaled, middle = self.scaled(rows), (self.high - self.low) / self.span
-        pieces = np.empty((6, len(scaled)))
-        np.minimum(scaled, 0, out=pieces[0])
-        scaled.clip(0, middle, out=pieces[1])
-        np.maximum(scaled - middle, 0, out=pieces[2])
-        np.square(pieces[:3], out=pieces[3:])
-        return pieces
+    return term
 
 
-def splines(columns: Sequence[Floats], mass: Floats) -> list[Spline]:
-    """One for each column that has over two values.
+def splines(columns: Sequence[Floats], mass: Floats, pieces: int) -> list[Term]:
+    """For each column of over two values, a continuous curve of quadratic pieces.
 
-    The knots leave out the least and the greatest value, where a heap would take both.
+    Those are odd in number, so that the knots mirror when a column changes its sign.
+    The knots leave out the least and the greatest value, where a heap would take many.
     """
-    found = []
+    found, shares = [], np.arange(1, (pieces + 1) // 2) / pieces
     for column in columns:
         values = np.ascontiguousarray(column)
         least, most = values.min(), values.max()
@@ -59,23 +51,27 @@ def splines(columns: Sequence[Floats], mass: Floats) -> list[Spline]:
         inner = (values > least + margin) & (values < most - margin)
         if inner.any():
             kept, weights = values[inner], mass[inner]
-            low = weighted_quantile(kept, weights, 1 / 3)
-            high = -weighted_quantile(-kept, weights, 1 / 3)
-            high = high if high - low > margin else low
-            found.append(Spline(column, low, high, most - least))
+            knots = np.sort(
+                [
+                    sign * weighted_quantile(sign * kept, weights, share)
+                    for sign in (1, -1)
+                    for share in shares
+                ]
+            )
+            knots = knots[np.diff(knots, prepend=least) > margin]
+            found.append(_spline(column, knots, most - least))
     return found
 
 
-def _times(first: Spline, others: Sequence[Spline], rows: slice) -> Floats:
-    return first.scaled(rows) * [other.scaled(rows) for other in others]
+def product(first: Floats, second: Floats) -> Term:
+    """That of two columns, each from its mean and as a share of its range."""
+    scales = [(values, values.mean(), np.ptp(values)) for values in (first, second)]
 
+    def term(rows: slice) -> Floats:
+        left, right = ((values[rows] - mean) / span for values, mean, span in scales)
+        return (left * right)[None]
 
-def products(variables: Sequence[Spline]) -> list[Term]:
-    """The product of each two variables."""
-    return [
-        functools.partial(_times, variables[j], variables[:j])
-        for j in range(1, len(variables))
-    ]
+    return term
 
 
 def free_of(
