@@ -30,7 +30,7 @@ from semirobust.shared.effects.rows import centre, centre_influence, near_median
 from semirobust.shared.effects.target import Sensitivity
 from semirobust.shared.rivals import check_rivals
 
-# Double centring was the more precise in all of the authors' designs, which have no
+# Double centring is as precise or more in all of the authors' designs, which have no
 # more columns of instruments than this. Each further one adds to its pull toward OLS.
 _FEW_INSTRUMENTS = 2
 # Draws that jump to a rival can stretch the interval over it. That answers a dip in the

@@ -12,6 +12,7 @@ from semirobust.base.threads import sum_over_blocks
 from semirobust.iv.controls import NetRegression
 from semirobust.iv.distances import distinct_rows
 from semirobust.iv.partial.splines import Term, free_of, product, splines
+from semirobust.shared.instruments import Projection
 
 # The features are eigenfunctions of the distances among this many typical rows.
 _LANDMARKS = 128
@@ -123,10 +124,7 @@ def raw_features(points: Floats, mass: Floats) -> Floats:
 
 def line_features(points: Floats, net: NetRegression) -> Floats:
     """The instruments net of the controls, uncorrelated and of unit variance."""
-    lines, shares = net.controls.residuals(points), net.mass / net.mass.sum()
-    lines /= np.sqrt(shares @ lines**2)
-    variances, axes = np.linalg.eigh(lines.T @ (shares[:, None] * lines))
-    return lines @ (axes / np.sqrt(variances))
+    return Projection(net.controls.residuals(points), net.mass / net.mass.sum()).basis
 
 
 def _pairs_behind(
