@@ -71,6 +71,6 @@ def test_a_useless_instrument_is_not_hidden_by_the_controls(frame):
 def test_a_rival_minimum_is_told_by_the_endogenous_coefficient():
     formula = "lincome ~ educ + age + agesq + [cigs ~ lcigpric + restaurn]"
     with pytest.warns(ModelWarning) as caught:
-        MDep.from_formula(formula, wooldridge.data("smoke")).fit(cov_type="sandwich")
+        MDep.from_formula(formula, wooldridge.data("smoke")).fit()
     (text,) = (str(w.message) for w in caught if "distant minimum" in str(w.message))
     assert "'cigs'" in text

@@ -98,15 +98,15 @@ class MDepResults(DistanceResults):
     model: MDepEstimator
 
     @property
-    def _is_drawable(self) -> bool:
-        """Whether most bootstrap draws would keep some of each coefficient's rows."""
-        return not (self.effective_groups < TOO_FEW).any()
+    def _bootstrap_cures(self) -> bool:
+        """Not if the outcome is heaped, or many draws would lose a coefficient."""
+        return not (self.model._is_heaped or (self.effective_groups < TOO_FEW).any())
 
     def _review(self, influence: Floats | None) -> None:
         drawn, most = self.cov_type == "bootstrap", np.full(len(self.params), np.inf)
         if drawn and (rows := self._influence_rows()) is not None:
             most = _OWN_VALLEY * np.sqrt(np.diag(self._covariance.of_influence(rows)))
-        variant = "mdep" if self._is_drawable and not drawn else "uncured"
+        variant = "mdep" if self._bootstrap_cures and not drawn else "uncured"
         advice = self.model._centering_advice
         check_rivals(self, influence, variant, most, centering=advice)
         super()._review(influence)
@@ -114,7 +114,7 @@ class MDepResults(DistanceResults):
     def _bootstrap_instead(self) -> dict[str, Any] | None:
         failed = {f.check: f.message for f in self._covariance.report.alarms}
         # Beside a rival, the sandwich's intervals miss a quarter of the time or more.
-        reason = failed.get("rival") if self._is_drawable else None
+        reason = failed.get("rival") if self._bootstrap_cures else None
         if "standard_errors" in failed and self.converged:
             reason = "The sandwich's Hessian is not positive definite."
         if reason is None:
