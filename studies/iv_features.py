@@ -92,21 +92,25 @@ def designs(reps, jobs):
 
 
 def drawn_at_random(rng):
-    trial = instrumented(rng, PartialMMD)
+    try:
+        trial = instrumented(rng, PartialMMD)
+    except ValueError:  # such as a dummy that is never 1
+        return {"kept": False}
     groups = {"groups": "cluster"} if trial.design.clustered else {}
     fit = trial.model.fit(cov_type="cluster" if groups else "sandwich", cov_kwds=groups)
     both = fit.compare().loc["d"]
     few = {"effective_groups", "few_groups"} & set(warned(fit))
-    row = {"kept": not few and fit.first_stage.F["d"] >= 10, **trial.design.features}
+    strong = not few and fit.first_stage.F["d"] >= 10
+    row = {"kept": strong and trial.design.frame["x"].nunique() > 2}
     for name in ("2SLS", "PartialMMD"):
         row[name] = abs(both[name] - SLOPE) <= CRITICAL * both[f"{name} se"]
-    binary = trial.design.frame["x"].nunique() == 2
-    return row | {"binary": binary, "ratio": both["PartialMMD se"] / both["2SLS se"]}
+    row["ratio"] = both["PartialMMD se"] / both["2SLS se"]
+    return row | trial.design.features
 
 
 def audit(reps, jobs):
     frame = replicate(drawn_at_random, "beside 2SLS", 10 * reps, jobs)
-    frame, rows = frame[frame["kept"] & ~frame["binary"]], []
+    frame, rows = frame[frame["kept"]], []
     for form in FORMS:
         own = frame[frame["form"] == form]
         ratios = own["ratio"].quantile([0.5, 0.99])
