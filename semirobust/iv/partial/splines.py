@@ -3,13 +3,13 @@
 With thirty continuous controls the regressors are two hundred, too many to store.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from semirobust.base.numerics import Floats, reciprocal, weighted_quantile
 from semirobust.base.threads import sum_over_blocks
-from semirobust.iv.controls import NetRegression
+from semirobust.iv.controls import BLOCK_ROWS, NetRegression
 
 # Values within this share of a variable's range differ by rounding alone.
 _SAME = 1e-9
@@ -91,17 +91,23 @@ def free_of(
     effects = [np.hstack(own) for own in zip(*levels, strict=True)]
     del levels
 
-    def regressors(rows: slice) -> Floats:
-        linear = [controls.regressors(rows).T, instruments[rows].T]
-        block = np.vstack([*linear, *(term(rows) for term in terms)])
-        for table, codes in zip(effects, factors, strict=False):
-            block[-table.shape[1] :] -= table[codes[rows]].T
-        return block
+    def regressors(share: slice) -> Iterator[tuple[slice, Floats]]:
+        """A thread's share of the rows in small blocks, since each thread holds one."""
+        for start in range(share.start, share.stop, BLOCK_ROWS):
+            rows = slice(start, min(start + BLOCK_ROWS, share.stop))
+            linear = [controls.regressors(rows).T, instruments[rows].T]
+            block = np.vstack([*linear, *(term(rows) for term in terms)])
+            for table, codes in zip(effects, factors, strict=False):
+                block[-table.shape[1] :] -= table[codes[rows]].T
+            yield rows, block
 
-    def moments(rows: slice) -> tuple[Floats, Floats]:
-        block = regressors(rows)
-        block *= roots[rows]
-        return block @ block.T, block @ (roots[rows, None] * columns[rows])
+    def moments(share: slice) -> tuple[Floats, Floats]:
+        gram, crossed = np.zeros(()), np.zeros(())
+        for rows, block in regressors(share):
+            block *= roots[rows]
+            gram = gram + block @ block.T
+            crossed = crossed + block @ (roots[rows, None] * columns[rows])
+        return gram, crossed
 
     gram, crossed = sum_over_blocks(moments, len(mass))
     # By its size before the effects, a term that they absorb is seen to be nothing.
@@ -114,8 +120,9 @@ def free_of(
     axes = scales[:, None] * axes[:, real] / np.sqrt(variances[real])
     slopes = axes @ (axes.T @ crossed)
 
-    def subtract(rows: slice) -> tuple[()]:
-        columns[rows] -= regressors(rows).T @ slopes
+    def subtract(share: slice) -> tuple[()]:
+        for rows, block in regressors(share):
+            columns[rows] -= block.T @ slopes
         return ()
 
     sum_over_blocks(subtract, len(mass))
