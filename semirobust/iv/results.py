@@ -186,7 +186,9 @@ class InstrumentResults(EffectResults, FirstStageResults):
         except np.linalg.LinAlgError:  # fewer features than coefficients
             return None
         ranked = self.model._criterion.ranked
-        narrow = self.model._options.get("features") != "raw"  # keeps 0.3.0's p-values
+        # Raw features keep their released p-values, as does one binary instrument.
+        features = self.model._options.get("features")
+        narrow = features is None or (features == "net" and len(problem.variances) > 1)
         return specification_test(problem, self._sampling, direction, ranked, narrow)
 
     @serial_blas

@@ -114,6 +114,7 @@ def test_one_binary_instrument_has_only_its_line(model):
     )
     assert net.objective == raw.objective
     assert net.cov_params().equals(raw.cov_params())
+    assert net.diagnostics.equals(raw.diagnostics)
     assert status(net).status == "not run"
 
 

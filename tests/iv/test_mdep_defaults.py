@@ -106,6 +106,15 @@ def test_the_specification_test(model):
         )
 
 
+def test_the_specification_test_bears_skewed_errors():
+    rejected = 0
+    for seed in range(100):
+        draws = np.random.default_rng(seed).standard_normal((500, 3))
+        fit = MDep(draws[:, 0] + draws[:, 2] ** 2, draws[:, :2]).fit()
+        rejected += fit.test_specification().pvalue < 0.05
+    assert rejected <= stats.binom.isf(0.001, 100, 0.05)
+
+
 @quiet
 def test_the_specification_test_follows_the_links():
     rng = np.random.default_rng(0)
