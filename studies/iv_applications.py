@@ -228,15 +228,18 @@ def estimates(reps, jobs):
     publish_table("iv_application_sets", caption, sets)
 
 
+def is_silent(model, application, data, **given):
+    """A warning of ties or of few groups does not say that instruments are weak."""
+    return set(fit(model, application, data, **given)[1]) <= {"t", "g"}
+
+
 def with_useless_instruments(application, data, models, rng):
     columns = application.permuted.split()
     order = rng.permutation(len(data))
     data = data.assign(**{name: data[name].to_numpy()[order] for name in columns})
     row = {}
     for model in models:
-        letters = fit(model, application, data)[1]
-        # A warning of ties or of few groups does not say that instruments are weak.
-        row[model.__name__] = set(letters) <= {"t", "g"}
+        row[model.__name__] = is_silent(model, application, data)
     return row
 
 
@@ -276,11 +279,11 @@ def with_placebo(application, data, control, rng):
         placebos[f"placebo{j}"] = values + values.std() * rng.standard_normal(len(data))
     left = application.formula.rpartition("~")[0]
     application = application._replace(formula=f"{left}~ {' + '.join(placebos)}]")
+    data = data.assign(**placebos)
     for model in MODELS[:2]:
         for features in ("net", "raw"):
-            given = data.assign(**placebos)
-            letters = fit(model, application, given, features=features)[1]
-            row[f"{model.__name__}, {features}"] = set(letters) <= {"t", "g"}
+            silent = is_silent(model, application, data, features=features)
+            row[f"{model.__name__}, {features}"] = silent
     return row
 
 

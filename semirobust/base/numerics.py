@@ -18,6 +18,12 @@ _BLOCK_ROWS = 2048  # with some dozens of columns, a block stays in the cache
 _NORMAL_IQR = 1.34  # the normal's interquartile range, as Silverman rounds it
 
 
+def row_blocks(stop: int, size: int, start: int = 0) -> list[slice]:
+    """At least one slice, of at most ``size`` rows each, from ``start`` to ``stop``."""
+    firsts = range(start, max(stop, start + 1), size)
+    return [slice(first, min(first + size, stop)) for first in firsts]
+
+
 def triangular_factor(values: Floats) -> Floats:
     """R of the QR decomposition, built block by block so that it stays in cache."""
     blocks = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semirobust.base.covariance import Covariance
-from semirobust.base.numerics import Floats, Ints, weighted_quantile
+from semirobust.base.numerics import Floats, Ints, row_blocks, weighted_quantile
 from semirobust.iv.distances import Cells
 from semirobust.shared.absorb import Absorber
 from semirobust.shared.instruments import Projection, Split, two_stage
@@ -183,8 +183,7 @@ class NetRegression:
         """The influence of a unit of mass on ``params``, from that on θ."""
         rows = self.controls.loadings()
         rows *= errors[:, None]
-        for start in range(0, len(rows), BLOCK_ROWS):
-            block = slice(start, start + BLOCK_ROWS)
+        for block in row_blocks(len(rows), BLOCK_ROWS):
             rows[block] += of_theta[block] @ self.response.T
         return rows
 

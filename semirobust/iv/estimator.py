@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Floats
-from semirobust.base.uncertainty.effective_groups import MANY_LEVELS
+from semirobust.base.uncertainty.effective_groups import has_many_levels
 from semirobust.iv.controls import InstrumentData, NetRegression
 from semirobust.iv.dependence import Dependence
 from semirobust.iv.distances import (
@@ -138,8 +138,7 @@ class InstrumentEstimator(Estimator):
         controls = [
             j
             for j in self._regression.split.controls
-            if j != design.constant
-            and all(len(f.levels or ()) < MANY_LEVELS for f in design.factors_of(j))
+            if j != design.constant and not has_many_levels(design, j)
         ]
         return net_features(self._excluded_points, self._net, controls)
 

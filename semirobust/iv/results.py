@@ -180,15 +180,17 @@ class InstrumentResults(EffectResults, FirstStageResults):
         """The problem whose moments test the model, and the estimate's direction."""
         raise NotImplementedError
 
+    @property
+    def _narrow_turn(self) -> bool:
+        """The option ``narrow`` of `specification_test`."""
+        return True
+
     def _specification(self) -> Verdict | None:
         try:
             problem, direction = self._tested()
         except np.linalg.LinAlgError:  # fewer features than coefficients
             return None
-        ranked = self.model._criterion.ranked
-        # Raw features keep their released p-values, as does one binary instrument.
-        features = self.model._options.get("features")
-        narrow = features is None or (features == "net" and len(problem.variances) > 1)
+        ranked, narrow = self.model._criterion.ranked, self._narrow_turn
         return specification_test(problem, self._sampling, direction, ranked, narrow)
 
     @serial_blas
@@ -293,7 +295,8 @@ class DistanceResults(InstrumentResults):
         except np.linalg.LinAlgError:  # no partial form; the first stage says why
             return
         borrowed = other.shares < OWN_SHARE
-        if model._criterion.ranked and (self.first_stage["F"] < STRONG_F).all():
+        doubted = borrowed.any() and model._criterion.ranked
+        if doubted and (self.first_stage["F"] < STRONG_F).all():
             # Where spread identifies, both variances are too noisy to go by alone.
             for j in np.flatnonzero(borrowed).tolist():
                 borrowed[j] = not model._controls_dilute(j)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from semirobust.base.data.checks import outside_span
 from semirobust.base.hypotheses import wald
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Floats, Ints, row_blocks
 from semirobust.shared.whitening import whitening
 
 # A canonical correlation of regressors and instruments below this is rounding error.
@@ -67,8 +67,7 @@ def _copies(exog: Floats, instruments: Floats) -> dict[int, int]:
     probe = np.linspace(0, len(exog) - 1, _PROBE_ROWS).astype(np.intp)
     alike = (exog[probe, :, None] == instruments[probe, None, :]).all(axis=0)
     own, other = np.nonzero(alike)
-    for start in range(0, len(exog), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
+    for rows in row_blocks(len(exog), _BLOCK_ROWS):
         same = (exog[rows].take(own, 1) == instruments[rows].take(other, 1)).all(axis=0)
         own, other = own[same], other[same]
     return dict(zip(own.tolist(), other.tolist(), strict=True))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.covariance import REFITS, Covariance
+from semirobust.base.data.formula.design import Design
 from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
@@ -61,6 +62,11 @@ def count_groups(
     return np.fmin.reduce([own.effective_groups(*way) for own in pulls for way in ways])
 
 
+def has_many_levels(design: Design, column: int) -> bool:
+    """Whether a column is made from a factor of `MANY_LEVELS` or more."""
+    return any(len(f.levels or ()) >= MANY_LEVELS for f in design.factors_of(column))
+
+
 def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
     """Mark the parameters of many-valued factors, and the intercepts that they move.
 
@@ -76,8 +82,7 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
         terms = np.array(design.terms)
         for term in dict.fromkeys(design.terms):
             own = np.flatnonzero(terms == term).tolist()
-            levels = [len(f.levels or ()) for f in design.factors_of(own[0])]
-            if max(levels, default=0) < MANY_LEVELS:
+            if not has_many_levels(design, own[0]):
                 continue
             marked = (np.abs(model._sample[role][:, own]) > 0).any(axis=1)
             if np.count_nonzero(np.bincount(groups[marked])) >= enough:

@@ -18,6 +18,7 @@ from semirobust.base.numerics import (
     Ints,
     is_positive_definite,
     reciprocal,
+    row_blocks,
     triangular_factor,
 )
 
@@ -58,15 +59,11 @@ class Shocks(NamedTuple):
     groups: Ints
 
 
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(at, at + _BLOCK_ROWS) for at in range(0, count, _BLOCK_ROWS))
-
-
 def _inverse_root(columns: Floats, weights: Floats) -> Floats:
     """T that makes ``columns @ T`` orthonormal, with a column for each direction."""
     moments = sum(
         (columns[rows].T * weights[rows]) @ columns[rows]
-        for rows in _blocks(len(columns))
+        for rows in row_blocks(len(columns), _BLOCK_ROWS)
     )
     if is_positive_definite(np.asarray(moments), WELL_CONDITIONED):
         return linalg.lapack.dtrtri(linalg.lapack.dpotrf(moments)[0])[0]
@@ -120,7 +117,7 @@ class Pulls(NamedTuple):
         mix = (self.mix[:, own] / np.abs(self.mix[:, own]).max(axis=0)).T
         if groups is None:
             sums = np.zeros((2, len(mix)))
-            for rows in _blocks(len(self.columns)):
+            for rows in row_blocks(len(self.columns), _BLOCK_ROWS):
                 shares = mix @ self.columns[rows].T
                 shares *= self.weights[rows]
                 shares *= shares

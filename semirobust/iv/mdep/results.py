@@ -104,12 +104,13 @@ class MDepResults(DistanceResults):
 
     def _review(self, influence: Floats | None) -> None:
         drawn, most = self.cov_type == "bootstrap", np.full(len(self.params), np.inf)
-        if drawn and (rows := self._influence_rows()) is not None:
+        rows = self._influence_rows() if drawn else influence
+        if drawn and rows is not None:
             most = _OWN_VALLEY * np.sqrt(np.diag(self._covariance.of_influence(rows)))
         variant = "mdep" if self._bootstrap_cures and not drawn else "uncured"
         advice = self.model._centering_advice
         check_rivals(self, influence, variant, most, centering=advice)
-        super()._review(influence)
+        super()._review(rows)
 
     def _bootstrap_instead(self) -> dict[str, Any] | None:
         failed = {f.check: f.message for f in self._covariance.report.alarms}

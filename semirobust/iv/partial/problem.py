@@ -1,12 +1,11 @@
 """The arrays on which the partial estimators and their tests work."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Floats, row_blocks
 from semirobust.iv.controls import BLOCK_ROWS, FAR_OUT, NetRegression, winsorize
 from semirobust.iv.partial.features import NO_VARIANCE
 from semirobust.shared.instruments import Projection
@@ -95,8 +94,7 @@ class PartialProblem:
             part = features[:, start : start + _BLOCK_COLUMNS]
             size = max(size, np.einsum("i,ij,ij->j", self.shares, part, part).max())
             part[:] = self.net.controls.residuals(part)
-        starts = range(0, len(features) + BLOCK_ROWS, BLOCK_ROWS)
-        blocks = list(itertools.starmap(slice, itertools.pairwise(starts)))
+        blocks = row_blocks(len(features), BLOCK_ROWS)
         values, vectors = np.linalg.eigh(
             sum(features[b].T @ (self.shares[b, None] * features[b]) for b in blocks)
         )

@@ -124,6 +124,12 @@ class PartialResults(InstrumentResults):
     def _tested(self) -> tuple[PartialProblem, Floats]:
         return self.model._problem, self._direction
 
+    @property
+    def _narrow_turn(self) -> bool:
+        # Raw features keep their released p-values, as does one binary instrument.
+        model = self.model
+        return model._options["features"] == "net" and len(model._problem.variances) > 1
+
     @serial_blas
     def test_coefficient(self, value: Any = 0.0) -> HypothesisTest:
         """Test the endogenous coefficients, however weak the instruments are.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, reciprocal, weighted_quantile
+from semirobust.base.numerics import Floats, reciprocal, row_blocks, weighted_quantile
 from semirobust.base.threads import sum_over_blocks
 from semirobust.iv.controls import BLOCK_ROWS, NetRegression
 
@@ -93,8 +93,7 @@ def free_of(
 
     def regressors(share: slice) -> Iterator[tuple[slice, Floats]]:
         """A thread's share of the rows in small blocks, since each thread holds one."""
-        for start in range(share.start, share.stop, BLOCK_ROWS):
-            rows = slice(start, min(start + BLOCK_ROWS, share.stop))
+        for rows in row_blocks(share.stop, BLOCK_ROWS, share.start):
             linear = [controls.regressors(rows).T, instruments[rows].T]
             block = np.vstack([*linear, *(term(rows) for term in terms)])
             for table, codes in zip(effects, factors, strict=False):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints, row_blocks
 from semirobust.base.threads import sum_over_blocks
 from semirobust.selection.index.quasi_likelihood import LikelihoodFactor
 from semirobust.selection.index.two_stage import Prepared
@@ -28,12 +28,7 @@ _MAX_ITERATIONS = 30
 # first; under a fixed penalty, which gives it one maximum to reach, the second.
 _TOLERANCE, _FINE_TOLERANCE = 1e-3, 1e-7
 # The series is built for this many points at a time, to bound the memory.
-_BLOCK_ROWS = 16_384
-
-
-def row_blocks(count: int) -> list[slice]:
-    """At least one slice, which together cover that many rows."""
-    return [slice(j, j + _BLOCK_ROWS) for j in range(0, max(count, 1), _BLOCK_ROWS)]
+BLOCK_ROWS = 16_384
 
 
 class Basis(Protocol):
@@ -70,7 +65,7 @@ class Series(NamedTuple):
         first, (dims, count) = self.n_linear, self.knots.shape
         columns = np.empty((first + count**dims, len(indices)))
         columns[0], columns[1:first] = 1, self.whiten(indices).T
-        for rows in row_blocks(len(indices)):
+        for rows in row_blocks(len(indices), BLOCK_ROWS):
             height = self._bumps(columns[1:first, rows])[0]
             if dims == 2:
                 height = height[0][:, None] * height[1]
@@ -118,13 +113,14 @@ class SeriesLink(NamedTuple):
     def probit_index(self, indices: Floats) -> Floats:
         """Φ⁻¹ of the probability."""
         blocks = (
-            self.series.columns(indices[rows]) for rows in row_blocks(len(indices))
+            self.series.columns(indices[rows])
+            for rows in row_blocks(len(indices), BLOCK_ROWS)
         )
         return np.concatenate([columns @ self.coefficients for columns in blocks])
 
     def slopes(self, indices: Floats) -> Floats:
         """The derivatives of `probit_index` in each index."""
-        blocks = (indices[rows] for rows in row_blocks(len(indices)))
+        blocks = (indices[rows] for rows in row_blocks(len(indices), BLOCK_ROWS))
         return np.vstack([self.series.slopes(b, self.coefficients) for b in blocks])
 
 

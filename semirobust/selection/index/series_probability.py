@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Floats, row_blocks
 from semirobust.selection.effects.bounds import CovarianceOf
 from semirobust.selection.effects.functionals import Points, Support
 from semirobust.selection.index.links import (
+    BLOCK_ROWS,
     FittedLink,
     fit_factor,
-    row_blocks,
     through_indices,
 )
 from semirobust.selection.index.two_stage import Prepared
@@ -97,7 +97,7 @@ class SeriesProbability:
 
     def _blocks(self, points: Points) -> Iterator[tuple[slice, list[Floats], Floats]]:
         """(rows, whitened regressors, indices) for each block of points."""
-        for rows in row_blocks(len(next(iter(points.values())))):
+        for rows in row_blocks(len(next(iter(points.values()))), BLOCK_ROWS):
             designs = self._links.whitened(points, rows)
             yield rows, designs, self._links.indices_of(designs)
 
