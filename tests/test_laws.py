@@ -17,6 +17,7 @@ from tests.models import CASES, Case, assert_same_fit, standard_data
 
 FEATURES = ("weights", "clusters", "effects", "instruments", "LTS start")
 BY_NAME = {case.name: case for case in CASES}
+UNTRIMMED = {"RobustifiedLS": {"gauge": None, "cutoff": np.inf}}
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ModelWarning"
@@ -148,14 +149,15 @@ def test_clusters_given_later_are_clusters_given_at_once(setting):
 
 @each_setting(having="effects")
 def test_absorbed_effects_are_dummies_where_nothing_is_trimmed(setting):
-    untrimmed = {"gauge": None, "cutoff": np.inf} if "LS" in setting.name else {}
+    untrimmed = UNTRIMMED.get(setting.name, {})
     absorbed = setting.fit(data(), **untrimmed)
     dummies = setting.fit(data(), effects="+ C(period)", **untrimmed)
     shared, precision = absorbed.params.index, setting.case.precision
     gaps = (absorbed.params - dummies.params[shared]) / absorbed.bse
     assert_allclose(gaps, 0, atol=precision)
     assert_allclose(absorbed.bse, dummies.bse[shared], precision)
-    for kind, keywords in [("HC3", {}), ("cluster-crv3", {"groups": "period"})]:
+    kinds = [("HC3", {}), ("cluster-crv3", {"groups": "period"})]
+    for kind, keywords in () if setting.case.is_panel else kinds:
         own, theirs = (
             fit.get_robustcov_results(kind, **keywords) for fit in (absorbed, dummies)
         )
@@ -203,7 +205,7 @@ def test_singletons_change_no_correction(setting, effects, corrected):
     frame, untrimmed = data(), {}
     if setting.name == "RobustifiedLS" and "period" in effects:
         # The scale on which a residual is judged counts all the rows of its period.
-        untrimmed = {"gauge": None, "cutoff": np.inf}
+        untrimmed = UNTRIMMED[setting.name]
     alone = frame.iloc[100:400].assign(
         unit=1000 + np.arange(300), region=np.arange(300)
     )
@@ -214,11 +216,12 @@ def test_singletons_change_no_correction(setting, effects, corrected):
         model = setting.model(rows, effects, **untrimmed)
         fits.append(model.fit(cov_type=kind, cov_kwds=groups | corrected, use_t=True))
     without, padded = fits
-    assert "Singletons: 300" in " ".join(str(padded.summary()).split())
+    shown = "300 with one row" if setting.case.is_panel else "Singletons: 300"
+    assert shown in " ".join(str(padded.summary()).split())
     assert padded._covariance.factor == pytest.approx(without._covariance.factor)
     assert padded._df == without._df
     # The partial forms place their features among all the rows.
-    precision = 1e-6 if setting.name == "RobustifiedLS" else 0.03
+    precision = 0.03 if setting.case.is_iv else 1e-6
     assert_allclose(padded.bse, without.bse, precision)
     assert_allclose(padded.effective_groups, without.effective_groups, precision)
 

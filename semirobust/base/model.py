@@ -20,6 +20,7 @@ from semirobust.base.data.formula.syntax import (
 )
 from semirobust.base.data.sample import Sample
 from semirobust.base.estimator import Estimate, Estimator
+from semirobust.base.habits import refuse_foreign_keywords
 from semirobust.base.numerics import Floats
 from semirobust.base.options import Seed, check_integer, quoted, streams, suggestion
 from semirobust.base.prediction import Matrices
@@ -112,6 +113,7 @@ class Model(Estimator):
         >>> sr.LTS.from_formula("y ~ x + I(x**2)", data).exog_names
         ['Intercept', 'x', 'I(x ** 2)']
         """
+        refuse_foreign_keywords(options)
         frame = as_frame(data)
         namespace = caller_namespace(eval_env)
         context = Context(frame, subset_positions(frame, subset), namespace, formula)
@@ -244,6 +246,7 @@ class Model(Estimator):
                 )
             if self._units is None and (singletons := self._singletons.sum()):
                 report.fact("Singletons", singletons)
+            report.fixed += self._sample.report.fixed
             report.extend(self._sample.report.findings)
             report.inherited += self._sample.report.inherited
             use_t = requested.is_jackknife if use_t is None else use_t
@@ -262,6 +265,8 @@ class Model(Estimator):
         return ResultsWrapper(results)
 
     def _check_fit_options(self, options: Mapping[str, Any]) -> None:
+        refuse_foreign_keywords(options)
+
         def keywords(function: Any) -> list[str]:
             found = inspect.signature(function).parameters.values()
             return [p.name for p in found if p.kind is p.KEYWORD_ONLY]
@@ -316,7 +321,8 @@ class Model(Estimator):
 
     def _attach(self, parameters: list[tuple[str, str]]) -> None:
         """Fill in the attributes that statsmodels and table tools read."""
-        sample, design = self._sample, self._sample.designs["exog"]
+        sample = self._sample.as_written()
+        design = sample.designs["exog"]
         names = [name for name, _ in parameters]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(

@@ -75,10 +75,13 @@ class Matrices(Mapping[str, Floats]):
             return design.evaluate(frame)
         self._index = data.index if isinstance(data, pd.DataFrame) else None
         matrix = np.array(data, dtype=float, order="C", ndmin=1)
+        written = (design.whole or design).names
         if matrix.ndim == 1:
-            matrix = matrix[:, None] if len(design.names) == 1 else matrix[None, :]
+            matrix = matrix[:, None] if len(written) == 1 else matrix[None, :]
+        if design.dropped and matrix.shape[1:] == (len(written),):
+            matrix = matrix.take(design.kept, axis=1)
         if matrix.shape[1:] != (len(design.names),):
-            raise ValueError(f"{role} must have the columns {quoted(design.names)}.")
+            raise ValueError(f"{role} must have the columns {quoted(written)}.")
         return matrix
 
     @property

@@ -539,6 +539,8 @@ class Results(HypothesisTests):
 
         with public_call() as report:
             self._check_delta_method(options)
+            if dropped := self.model._sample.designs["exog"].dropped:
+                report.flag("absorbed_index", names=quoted(dropped, 3))
             if lost := self._covariance.lost:
                 report.flag(
                     "lost_coefficients", variant="adapter", names=quoted(lost, 3)

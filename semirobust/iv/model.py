@@ -20,14 +20,19 @@ LISTED = 12
 _OUTLYING = 10
 
 
-def roles(endog: Any, exog: Any, instruments: Any, intercept: bool) -> dict[str, Role]:
-    """The parts of the data; without instruments the regressors serve."""
+def roles(
+    endog: Any, exog: Any, instruments: Any, intercept: bool, checked: bool = True
+) -> dict[str, Role]:
+    """The parts of the data; without instruments the regressors serve.
+
+    Without ``checked`` the model goes on to `drop_absorbed_columns`.
+    """
     parts: dict[str, Role] = {
         "endog": Response(endog),
-        "exog": Regressors(exog, intercept=intercept),
+        "exog": Regressors(exog, intercept, checked=checked or intercept),
     }
     if instruments is not None:
-        parts["instruments"] = Regressors(instruments, intercept=False, prefix="z")
+        parts["instruments"] = Regressors(instruments, False, "z", checked=checked)
     return parts
 
 

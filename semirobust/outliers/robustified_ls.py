@@ -14,7 +14,7 @@ from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, check_integer, check_number, streams
 from semirobust.base.report import Report
-from semirobust.outliers.fitting.arrays import identified_problem, read_arrays
+from semirobust.outliers.fitting.arrays import identified_problem
 from semirobust.outliers.fitting.expansions import STARTS
 from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.outliers.model import LTS_LIMIT, OutlierModel, check_h, count_and_share
@@ -60,6 +60,10 @@ class RobustifiedLS(OutlierModel):
         Factors whose fixed effects are taken out; in a formula, ``"y ~ x | a + b"``.
         They are estimated again at every step, and include the constant. A residual
         is judged by its own standard deviation, which is smaller in a small group.
+    drop_absorbed : bool, optional
+        Whether to drop the columns that the fixed effects absorb, or raise an error.
+        By default only an interaction's lower terms and base levels are dropped, and
+        redundant instruments.
     weights : str or array_like, optional
         Sampling weights. The default covariance is then the sandwich. Weights that are
         all equal change no estimate.
@@ -126,6 +130,7 @@ class RobustifiedLS(OutlierModel):
         instruments: Any = None,
         *,
         absorb: Any = None,
+        drop_absorbed: bool | None = None,
         weights: Any = None,
         gauge: float | None = None,
         cutoff: float | None = None,
@@ -144,19 +149,21 @@ class RobustifiedLS(OutlierModel):
         limit, intercept = LTS_LIMIT if kind == "lts" else None, absorb is None
         roles: dict[str, Role] = {
             "endog": Response(endog),
-            "exog": Regressors(exog, intercept, limit=limit),
+            "exog": Regressors(exog, intercept, limit=limit, checked=intercept),
             "absorb": Effects(absorb),
         }
         if instruments is not None:
-            roles["instruments"] = Regressors(instruments, intercept, "z", limit=limit)
+            roles["instruments"] = Regressors(
+                instruments, intercept, "z", limit=limit, checked=False
+            )
         sample = read_sample(roles, missing=missing, weights=weights)
         if not (intercept or sample.absorbed):
             raise ValueError("absorb names no factor. Leave it out, or pass None.")
-        self._arrays = read_arrays(sample, sample.uneven_weights)
+        self._arrays, problem = identified_problem(sample, drop_absorbed)
         h = _rows_of_start(sample, kind, initial_retained, self._arrays.is_plain)
         options |= {"initial": kind, "h": h, "small_sample": small_sample}
-        if not self._arrays.is_plain:
-            self._problem = problem = identified_problem(self._arrays, sample)
+        if problem is not None:
+            self._problem = problem
             options["absorbed_rank"] = problem.nobs - problem.free_rows
             if kind == "lts" and automatic:
                 options["steps"] = None

@@ -79,19 +79,6 @@ def _describe_limits(report: Report, pairs: Pairs, ends: list[float | str]) -> N
         report.fact("Share censored", shares)
 
 
-def describe_absorbed(
-    report: Report, columns: list[str], absorbed: dict[str, dict[str, float]]
-) -> None:
-    """Show the dropped columns, and say which coefficients take in their effects."""
-    for count, (name, partners) in enumerate(absorbed.items()):
-        report.fix(name, None, "absorbed", columns.index(name) - count)
-        if partners:
-            report.note(
-                f"{name!r} was dropped as collinear within units with "
-                f"{quoted(partners, 3)}, whose coefficients take in its effect."
-            )
-
-
 def check_continuous(report: Report, pairs: Pairs, outcome: str) -> None:
     """Whether uncensored outcomes often tie, within units or across them."""
     first, second = pairs.sampled

@@ -13,21 +13,11 @@ from semirobust.base.options import quoted
 from semirobust.panel.limits import checked_outcome, row_limits
 from semirobust.panel.pairs import Pairs, count_pairs
 from semirobust.panel.squares import unbounded_coefficients
-from semirobust.shared.absorbed import check_within, find_absorbed, kept_columns
 from semirobust.shared.whitening import whitening
 
 _MOST_PERIODS = 10_000
 # Weights that differ by less than this share were rounded, as in single precision.
 _SAME_WEIGHT = 1e-6
-
-
-def _groups(sample: Sample) -> Identifiers:
-    if "groups" not in sample.rows.labels:
-        raise ValueError(
-            "A panel model needs groups=, the unit of each row, or data with a "
-            "two-level (unit, time) index."
-        )
-    return sample.rows.labels["groups"]
 
 
 def _row_order(
@@ -62,7 +52,9 @@ def _row_order(
     return order
 
 
-def _check_size(groups: Identifiers, lengths: Ints, adjacent: bool, most: int) -> None:
+def check_size(groups: Identifiers, adjacent: bool, most: int) -> None:
+    """Raise if the units make no pair, or too many."""
+    lengths = np.bincount(groups.codes)
     count = int(count_pairs(lengths, adjacent).sum())
     if count == 0:
         raise ValueError(
@@ -94,21 +86,11 @@ def _unit_weights(sample: Sample, groups: Identifiers) -> Floats | None:
     return largest
 
 
-def absorbed_columns(sample: Sample) -> dict[str, dict[str, float]]:
-    """What ``drop_absorbed`` drops; see `find_absorbed`."""
-    codes = _groups(sample).codes
-    starts = np.append(0, np.cumsum(np.bincount(codes)))
-    within = demean(sample["exog"], np.argsort(codes, kind="stable"), starts)
-    return find_absorbed(within.T, sample["exog"], sample.designs["exog"])
-
-
-def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pairs:
+def build_pairs(sample: Sample, options: dict[str, Any]) -> Pairs:
     """The sample's pairs, or an error that says why they cannot be fitted."""
-    groups, design = _groups(sample), sample.designs["exog"]
-    kept = kept_columns(design, options["absorbed"])
-    names, outcome = [design.names[j] for j in kept], sample.response_names["endog"]
+    groups, names = sample.rows.labels["groups"], sample.designs["exog"].names
+    outcome = sample.response_names["endog"]
     lengths, adjacent = np.bincount(groups.codes), options["pairs"] == "adjacent"
-    _check_size(groups, lengths, adjacent, most_pairs)
     check_rows(
         int((lengths - 1).sum()), len(names) + 1, "rows beyond each unit's first"
     )
@@ -121,11 +103,7 @@ def build_pairs(sample: Sample, options: dict[str, Any], most_pairs: int) -> Pai
             f"{outcome!r} never varies within a unit of {groups.name!r}, so there is "
             "nothing to explain. Check the outcome, groups= and limit=."
         )
-    columns = sample["exog"]
-    within = demean(columns, order, starts)
-    if options["absorbed"]:
-        within, columns = within[kept], columns[:, kept]
-    check_within(within.T, columns, names, [groups.name], can_drop=True)
+    within = demean(sample["exog"], order, starts)
     pairs = Pairs.standardize(
         y,
         within,

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semirobust.base.data.reading import read_sample
+from semirobust.base.data.roles import Numbers, Response, Role
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_number
@@ -12,6 +14,8 @@ from semirobust.base.options import check_number
 ROLES = ("lower limit", "upper limit")
 # Two units in the last place of a float32: the error of a limit computed in it.
 _SINGLE_PRECISION = 2.0**-22
+# So few rows may be the only ones with a limit, and all be censored by chance.
+_BY_CHANCE = 4
 
 
 class Limits(NamedTuple):
@@ -72,6 +76,32 @@ def read_limit(limit: Any, side: str) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _is_column(end: Any) -> bool:
     return isinstance(end, str) or np.ndim(end) > 0
+
+
+def check_filled(endog: Any, columns: dict[str, Any]) -> None:
+    """Raise for a limit that the censored rows have, while the rest share a filler."""
+    if not columns:
+        return
+    roles: dict[str, Role] = {"endog": Response(endog)}
+    roles |= {role: Numbers(source, needed=False) for role, source in columns.items()}
+    sample = read_sample(roles, missing="drop")
+    for role in columns:
+        limit = sample[role]
+        reached = np.isclose(sample["endog"], limit, _SINGLE_PRECISION, 0)
+        others = np.unique(limit[~reached])
+        if (
+            len(others) == 1
+            and reached.sum() > _BY_CHANCE
+            and others not in limit[reached]
+        ):
+            shown = "missing" if np.isnan(others[0]) else f"{others[0]:g}"
+            raise ValueError(
+                f"The {role} {sample.response_names[role]!r} equals the outcome in "
+                f"{reached.sum()} rows, and is {shown} in all the others. The "
+                "estimator compares two rows by trimming each at the other's limit, so "
+                "the limit must be known on uncensored rows too. Give every row the "
+                "limit that it would have met; without those, nothing is identified."
+            )
 
 
 def declared_ends(sample: Sample, options: dict[str, Any]) -> list[float | str]:

@@ -21,7 +21,7 @@ from semirobust.panel.effects import (
     average_derivative,
 )
 from semirobust.panel.pairs import Pairs
-from semirobust.shared.absorbed import kept_columns, unseen_directions
+from semirobust.shared.absorbed import describe_hidden, is_hidden
 from semirobust.shared.effects.points import Variables
 from semirobust.shared.effects.target import Estimated, Sensitivity, Target
 
@@ -160,7 +160,7 @@ class PanelTarget(Target):
     def effects(self, at: str, dummy: bool, report: Report) -> Iterator[Estimated]:
         """Those that the unit effects do not hide, with their influence by unit."""
         model, params, pairs = self._results.model, self._results.params, self._pairs
-        sample, absorbed = model._sample, model._options["absorbed"]
+        sample, fitted = model._sample.as_written(), model._sample.designs["exog"]
         design, units = sample.designs["exog"], sample.rows.labels["groups"].codes
         down, up = pairs.sample_room()
         position = Position(down, up, pairs.unit_weights[units])
@@ -170,20 +170,10 @@ class PanelTarget(Target):
         by_variable = self._by_variable and design.rowwise
         if not by_variable and (spread := spread_variables(design)):
             report.flag("split_variable", names=quoted(spread))
-        kept, unseen = (
-            kept_columns(design, absorbed),
-            unseen_directions(design, absorbed),
-        )
-        hidden, count = [], 0
+        kept, hidden, count = fitted.kept, [], 0
         for move in moves(sample, dummy, by_variable):
-            change, count = (
-                move.end - (0 if move.start is None else move.start),
-                count + 1,
-            )
-            # The terms of a change that the effects cannot offset all but cancel.
-            if (
-                np.abs(change @ unseen) > 1e-6 * (np.abs(change) @ np.abs(unseen))
-            ).any():
+            count += 1
+            if is_hidden(move.end - (0 if move.start is None else move.start), fitted):
                 hidden.append(move.name)
                 continue
             if move.start is None or move.groups is None:
@@ -196,13 +186,7 @@ class PanelTarget(Target):
             source = effect._replace(influence=by_unit)
             moved = move.name, move.name.partition("[")[0]  # a column, or a level
             yield Estimated(move.name, total, source=source, moved=moved)
-        text = f"The fixed effects hide the effect of {quoted(hidden)}"
-        if len(hidden) == count:
-            raise ValueError(
-                f"{text}, so there is none to report. Read the coefficients."
-            )
-        if hidden:
-            report.note(f"{text}, which is left out.")
+        describe_hidden(hidden, count, report)
 
     def in_draws(self, found: Sequence[Estimated]) -> Floats:
         """Each draw's effects less the estimate's, to first order.

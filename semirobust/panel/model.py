@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from semirobust.base.data.reading import read_sample
-from semirobust.base.data.roles import Labels, Numbers, Regressors, Response, Role
+from semirobust.base.data.roles import Numbers, Role
 from semirobust.base.data.sample import Identifiers
 from semirobust.base.estimator import Estimate
 from semirobust.base.model import Model
@@ -19,8 +18,8 @@ from semirobust.base.report import Report
 from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.panel import diagnostics
 from semirobust.panel.diagnostics import check_heaps
-from semirobust.panel.layout import absorbed_columns, build_pairs
-from semirobust.panel.limits import read_limit
+from semirobust.panel.layout import build_pairs, check_size
+from semirobust.panel.limits import check_filled, read_limit
 from semirobust.panel.pairs import Loss, Pairs
 from semirobust.panel.results import PairedEstimator, PanelResults
 from semirobust.panel.sandwich import (
@@ -31,17 +30,8 @@ from semirobust.panel.sandwich import (
 )
 from semirobust.panel.search import UnitRefit, rival_minima, search
 from semirobust.panel.squares import level_directions, moved_by
-from semirobust.shared.absorbed import kept_columns
-
-
-def _roles(endog: Any, exog: Any, groups: Any, time: Any) -> dict[str, Role]:
-    return {
-        "endog": Response(endog),
-        "exog": Regressors(exog, intercept=False),
-        "groups": Labels(groups, level=0),
-        # An index's second level is the time only if its first is the unit.
-        "time": Labels(time, level=1 if groups is None else None),
-    }
+from semirobust.panel.units import read_panel, unit_effects
+from semirobust.shared.absorbed import describe_dropped, drop_absorbed_columns
 
 
 class _TrimmedModel(Model, PairedEstimator):
@@ -51,7 +41,6 @@ class _TrimmedModel(Model, PairedEstimator):
     _loss: ClassVar[Loss]
     _most_pairs: ClassVar[int]
     _cov_options = ("bandwidth",)
-    _added_options: ClassVar[dict[str, Any]] = {"absorbed": {}}
 
     def __init__(
         self,
@@ -64,14 +53,13 @@ class _TrimmedModel(Model, PairedEstimator):
         limit: Any = 0.0,
         side: str = "left",
         pairs: str = "all",
-        drop_absorbed: bool = False,
+        drop_absorbed: bool | None = None,
         weights: Any = None,
         missing: str = "drop",
     ) -> None:
         check_choice("sample", sample, ("censored", "truncated"))
         check_choice("side", side, ("left", "right"))
         check_choice("pairs", pairs, ("all", "adjacent"))
-        check_choice("drop_absorbed", drop_absorbed, (True, False))
         options, columns = read_limit(limit, side)
         truncated = sample == "truncated"
         if truncated and isinstance(options["limit"], tuple):
@@ -81,26 +69,28 @@ class _TrimmedModel(Model, PairedEstimator):
                 "subtract it from the outcome, set limit=0, and add it as a regressor "
                 "unless the unit effects or period dummies absorb it."
             )
-        roles = _roles(endog, exog, groups, time)
-        roles |= {role: Numbers(source) for role, source in columns.items()}
-        data = read_sample(roles, missing=missing, weights=weights)
-        absorbed = absorbed_columns(data) if drop_absorbed else {}
-        super().__init__(
-            data, truncated=truncated, pairs=pairs, absorbed=absorbed, **options
+        check_filled(endog, columns)
+        limits: dict[str, Role] = {k: Numbers(column) for k, column in columns.items()}
+        data, effects = read_panel(
+            endog, exog, groups, time, limits, missing=missing, weights=weights
         )
+        check_size(data.rows.labels["groups"], pairs == "adjacent", self._most_pairs)
+        drop_absorbed_columns(data, effects, drop_absorbed)
+        super().__init__(data, truncated=truncated, pairs=pairs, **options)
         _ = self._pairs  # refuses bad data now, not at fit
+
+    def _attach(self, parameters: list[tuple[str, str]]) -> None:
+        if dropped := self._options.pop("absorbed", None):  # as format 3 has them
+            sample = self._sample
+            sample.drop_columns("exog", dropped)
+            if sample.stored:
+                effects = unit_effects(self._units, {})
+                describe_dropped(sample.designs["exog"], effects, sample.report)
+        super()._attach(parameters)
 
     @cached_property
     def _pairs(self) -> Pairs:
-        return build_pairs(self._sample, self._options, self._most_pairs)
-
-    @cached_property
-    def _kept(self) -> list[int]:
-        return kept_columns(self._sample.designs["exog"], self._options["absorbed"])
-
-    def _parameters(self) -> list[tuple[str, str]]:
-        columns = super()._parameters()
-        return [columns[j] for j in self._kept]
+        return build_pairs(self._sample, self._options)
 
     @property
     def _units(self) -> Identifiers:
@@ -133,10 +123,7 @@ class _TrimmedModel(Model, PairedEstimator):
                 f"which must be 'index'; got {which!r}. The fixed effects are not "
                 "estimated, so the outcome itself cannot be predicted."
             )
-        matrix = matrices["exog"]
-        whole = np.zeros(matrix.shape[1])
-        whole[self._kept] = params
-        return matrix @ whole
+        return matrices["exog"] @ params
 
     def _estimate(
         self,
@@ -150,9 +137,6 @@ class _TrimmedModel(Model, PairedEstimator):
         pairs, names, report = self._pairs, self.exog_names, Report()
         sample, options = self._sample, self._options
         diagnostics.describe_panel(report, pairs, sample, options)
-        diagnostics.describe_absorbed(
-            report, sample.designs["exog"].names, options["absorbed"]
-        )
         check_heaps(report, sample, options, pairs)
         if self._loss == "absolute":
             diagnostics.check_continuous(report, pairs, self.endog_names)

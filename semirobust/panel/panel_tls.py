@@ -17,7 +17,8 @@ class PanelTLS(_TrimmedModel):
     exog : array_like
         The regressors. A constant column is left out, as it differences away.
     groups : array_like, optional
-        The unit of each row. By default, the first level of a two-level index.
+        The unit of each row. By default, the first effect in ``"y ~ x | unit + year"``,
+        whose others enter as dummies, or else the first level of a two-level index.
     time : array_like, optional
         The period of each row; with the default ``groups``, the index's second level.
         It orders adjacent pairs, and lets repeated rows be caught.
@@ -31,9 +32,9 @@ class PanelTLS(_TrimmedModel):
     pairs : {"all", "adjacent"}
         Every pair of a unit's :math:`T_i` rows, weighted :math:`1 / (T_i - 1)`, or
         each row with the next one observed, weighted 1.
-    drop_absorbed : bool
-        Drop the columns that the fixed effects absorb, such as ``educ`` in
-        ``educ * C(year)``, instead of raising an error. The summary lists them.
+    drop_absorbed : bool, optional
+        Whether to drop the columns that the fixed effects absorb, or raise an error.
+        By default only an interaction's lower terms and base levels are dropped.
     weights : array_like, optional
         Sampling weights, the same in all of a unit's rows.
     missing : {"drop", "raise"}

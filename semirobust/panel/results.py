@@ -9,9 +9,9 @@ from semirobust.base.estimator import Estimator
 from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
-from semirobust.base.options import check_choice, check_integer, quoted
+from semirobust.base.options import check_choice, check_integer
 from semirobust.base.plotting import figure_and_axes
-from semirobust.base.report import SKIPPED, Report, caution
+from semirobust.base.report import SKIPPED, Report
 from semirobust.panel import margins
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.symmetry import Moments, symmetry_moments
@@ -106,10 +106,6 @@ class PanelResults(EffectResults):
         check_choice("by", by, ("variable", "column"))
         target = margins.PanelTarget(self, self.model._pairs, by == "variable")
         return self._margeff(target, at, dummy)
-
-    def _check_delta_method(self, options: dict[str, Any]) -> None:
-        if absorbed := self.model._options["absorbed"]:
-            caution("absorbed_index", names=quoted(absorbed))
 
     def _symmetry(self) -> tuple[Moments, Wald]:
         """The moments of the specification test, and that test."""

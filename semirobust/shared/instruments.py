@@ -38,7 +38,7 @@ def split_columns(exog: Floats, instruments: Floats) -> Split:
     A control, such as the constant, is linear in the instruments and a constant. The
     excluded instruments are the first that complete the controls to that span.
     """
-    copies = _copies(exog, instruments)
+    copies = copied_columns(exog, instruments)
     inside = np.isin(np.arange(exog.shape[1]), list(copies))
     inside |= _is_constant(exog)
     unmatched = np.flatnonzero(~inside)
@@ -62,7 +62,7 @@ def _is_constant(values: Floats) -> np.ndarray:
     return constant
 
 
-def _copies(exog: Floats, instruments: Floats) -> dict[int, int]:
+def copied_columns(exog: Floats, instruments: Floats) -> dict[int, int]:
     """For each regressor that is also an instrument, that instrument's column."""
     probe = np.linspace(0, len(exog) - 1, _PROBE_ROWS).astype(np.intp)
     alike = (exog[probe, :, None] == instruments[probe, None, :]).all(axis=0)

@@ -66,27 +66,27 @@ def men():
         (
             "educ:C(period)",
             "I(educ * (period == 1)) + I(educ * (period == 2))",
-            "educ:C(period)[0]",
+            "educ:C(period)[0] (base)",
         ),
         (
             "C(black) * C(period)",
             "I(1 * black * (period == 1)) + I(1 * black * (period == 2))",
-            "C(black)[T.True]",
+            "C(black) (absorbed)",
         ),
-        ("exper + I(exper**2)", "I(exper**2)", "exper"),
+        ("exper + I(exper**2)", "I(exper**2)", "exper (absorbed)"),
     ],
 )
 def test_the_error_names_drop_absorbed_which_cures_it(men, terms, by_hand, dropped):
     formula = f"y ~ x1 + {terms} + C(period)"
     with pytest.raises(ValueError, match="drop_absorbed=True"):
-        fit(PanelTLS, men, formula)
+        fit(PanelTLS, men, formula, drop_absorbed=False)
     results = pickle.loads(
         pickle.dumps(fit(PanelTLS, men, formula, drop_absorbed=True))
     )
     expected = fit(PanelTLS, men, f"y ~ x1 + {by_hand} + C(period)")
     assert_allclose(np.sort(results.params), np.sort(expected.params), 1e-8)
     assert_allclose(results.predict(men), expected.predict(men), atol=1e-8)
-    assert f"{dropped} (absorbed)" in " ".join(str(results.summary()).split())
+    assert dropped in " ".join(str(results.summary()).split())
 
 
 def test_absorbed_variables_have_no_marginal_effect(men):

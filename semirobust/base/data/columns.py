@@ -148,6 +148,11 @@ def column_sources(source: Any) -> list[Any]:
     return [source]
 
 
+def crossed_names(text: str) -> list[str]:
+    """The columns that ``"state:year"`` or ``"state^year"`` crosses."""
+    return [name.strip() for name in text.replace("^", ":").split(":")]
+
+
 def take_positions(values: Any, positions: Ints) -> Any:
     """Some rows of a Series or DataFrame; no copy if that is all of them, in order."""
     everything = np.array_equal(positions, np.arange(len(values)))

@@ -52,7 +52,7 @@ def complete_rows(
     gates: dict[str, tuple[Bools, Bools]] = {}
     for key, part in parts.items():
         for name, value in values[key].items():
-            flags = value.missing() & wanted
+            flags = value.missing() & wanted & getattr(part.role, "needed", True)
             if gate := getattr(part.role, "observed_where", None):
                 if gate not in gates:
                     gates[gate] = _observed(values[gate], name, flags, wanted)
@@ -229,7 +229,7 @@ def _add_role(
         for name, value in values.items()
     }
     if isinstance(role, Effects):
-        for term in filter(None, part.terms):
+        for term in part.terms:
             effect = Identifiers.crossing({name: found[name] for name in term})
             rows.labels[f"{key} {effect.name}"] = effect
         return
@@ -297,8 +297,10 @@ def _design(
     if not design.names:
         raise ValueError(f"{key} needs at least one variable besides the intercept.")
     matrix = design.build(values, rows)
-    check_design(design, matrix, absorbed=not role.intercept)
-    if role.intercept and design.constant is None:
+    through_origin = role.intercept and design.constant is None
+    if role.checked or through_origin:
+        check_design(design, matrix, absorbed=not role.intercept)
+    if through_origin:
         design.implicit_constant = constant_mix(matrix)
     return design, np.ascontiguousarray(matrix)
 

@@ -12,6 +12,7 @@ import pandas as pd
 from semirobust.base.data import columns
 from semirobust.base.data.columns import Table
 from semirobust.base.data.formula.factors import Factor, make_factor
+from semirobust.base.data.formula.fixest import effect_terms, split_indicators
 from semirobust.base.data.formula.syntax import (
     Context,
     Term,
@@ -48,6 +49,7 @@ class Regressors(NamedTuple):
     model absorbs the constant: it is removed, and no column may stand in for it.
     Unnamed array columns are called ``prefix`` + 1, 2, ... With ``observed_where``, a
     row in which that binary response is 0 may be incomplete, and is then all NaN.
+    Without ``checked`` the model sees to the rank itself, and may drop columns.
     """
 
     source: Any
@@ -55,12 +57,17 @@ class Regressors(NamedTuple):
     prefix: str = "x"
     observed_where: str | None = None
     limit: ColumnLimit | None = None
+    checked: bool = True
 
 
 class Numbers(NamedTuple):
-    """A column of numbers that may be constant or infinite, such as a limit."""
+    """A column of numbers that may be constant or infinite, such as a limit.
+
+    Unless it is ``needed``, a row that lacks it is kept.
+    """
 
     source: Any
+    needed: bool = True
 
 
 class Labels(NamedTuple):
@@ -102,11 +109,13 @@ def make_part(key: str, role: Role, context: Context, table: Table) -> Part | No
     """
     source = role.source
     if isinstance(source, Terms):
-        is_outcome = isinstance(role, Response)
-        text = source.text
-        terms: list[Term] = (
-            [(parse_response(text),)] if is_outcome else parse_terms(text)
-        )
+        terms: list[Term]
+        if isinstance(role, Response):
+            terms = [(parse_response(source.text),)]
+        elif isinstance(role, Effects):
+            terms = effect_terms(source.text, context.frame)
+        else:
+            terms = split_indicators(parse_terms(source.text), context.namespace)
         return _formula_part(role, terms, context, table)
     if isinstance(role, Effects):
         return None if source is None else _effects_part(key, role, context)
@@ -163,7 +172,7 @@ def _effects_part(key: str, role: Effects, context: Context) -> Part:
     for place, source in enumerate(columns.column_sources(role.source)):
         pieces = [source]
         if isinstance(source, str) and columns.find_column(frame, source) is None:
-            pieces = [name.strip() for name in source.split(":")]
+            pieces = columns.crossed_names(source)
         named = [_named_column(p, f"{key}{place + 1}", context) for p in pieces]
         found |= {column.name: column.reset_index(drop=True) for column in named}
         terms.append(tuple(column.name for column in named))

@@ -11,12 +11,13 @@ import pandas as pd
 from semirobust.base.data.columns import (
     align,
     as_series,
+    crossed_names,
     factorize,
     get_column,
     is_labelled,
     normalize,
 )
-from semirobust.base.data.formula.design import Design
+from semirobust.base.data.formula.design import Design, Relations
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.report import LEGACY, Finding, Report
@@ -24,6 +25,7 @@ from semirobust.base.state import record
 
 REMOVED = "The data were removed from these results. Fit the model again for this."
 WEIGHTS, ABSORB = "weights", "absorb"  # the roles that the base itself knows
+_WHOLE = "whole exog"
 
 
 @record("identifiers")
@@ -47,6 +49,11 @@ class Identifiers:
             )
         cells = pd.MultiIndex(list(levels), [own[first] for own in codes])
         return cls(":".join(columns), combined, cells)
+
+    @property
+    def column(self) -> pd.Series:
+        """The label of each row."""
+        return pd.Series(self.levels[self.codes], name=self.name)
 
     def of_each_level(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's value of a column; None if that changes within a level."""
@@ -178,6 +185,26 @@ class Sample:
         everything = np.array_equal(positions, np.arange(len(index)))
         return index if everything else index[positions]
 
+    def drop_columns(self, role: str, dropped: Relations) -> None:
+        """Leave some columns out of a design and of its matrix."""
+        self.designs[role] = design = self.designs[role].without(dropped)
+        if self.stored is not None:
+            if role == "exog":
+                self.stored.arrays[_WHOLE] = self[role]
+            self.stored.arrays[role] = self[role].take(design.kept, axis=1)
+            self.freeze()
+
+    def as_written(self) -> "Sample":
+        """The same, with any regressors that were dropped."""
+        if (design := self.designs["exog"].whole) is None:
+            return self
+        if (rows := self.stored) is not None:
+            rows = dataclasses.replace(
+                rows, arrays=rows.arrays | {"exog": self[_WHOLE]}
+            )
+        designs = self.designs | {"exog": design}
+        return dataclasses.replace(self, designs=designs, stored=rows)
+
     def without_data(self) -> "Sample":
         """A copy that can still turn new data into matrices."""
         designs = {k: d.without_data(self.nobs) for k, d in self.designs.items()}
@@ -200,7 +227,11 @@ class Sample:
         if isinstance(source, str):
             for known in rows.labels.values():
                 if known.name == source:
-                    return pd.Series(known.levels[known.codes], name=source)
+                    return known.column
+            columns = rows.variables if rows.frame is None else rows.frame
+            if source not in columns and len(names := crossed_names(source)) > 1:
+                ways = {name: self.identifiers(name, role).column for name in names}
+                return Identifiers.crossing(ways).column
             if rows.frame is not None:
                 return (
                     get_column(rows.frame, source).iloc[rows.positions].rename(source)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from semirobust.base.bootstrap import Refit
+from semirobust.base.data.checks import check_rows
 from semirobust.base.data.reading import read_sample
 from semirobust.base.data.roles import Effects
 from semirobust.base.estimator import Estimate
@@ -27,7 +28,7 @@ from semirobust.iv.partial.problem import (
 )
 from semirobust.iv.partial.results import PartialEstimator, PartialResults
 from semirobust.shared.absorb import Absorber
-from semirobust.shared.absorbed import check_within
+from semirobust.shared.absorbed import FixedEffects, drop_absorbed_columns
 from semirobust.shared.instruments import Projection
 
 # A column of which this share of the length is left has been explained exactly.
@@ -65,6 +66,7 @@ class PartialModel(InstrumentModel, PartialEstimator):
         instruments: Any = None,
         *,
         absorb: Any = None,
+        drop_absorbed: bool | None = None,
         weights: Any = None,
         instrument_transform: str = "standardize",
         features: str = "net",
@@ -72,14 +74,14 @@ class PartialModel(InstrumentModel, PartialEstimator):
         missing: str = "drop",
     ) -> None:
         check_choice("features", features, ("net", "raw"))
-        parts = roles(endog, exog, instruments, absorb is None)
+        parts = roles(endog, exog, instruments, absorb is None, checked=False)
         parts["absorb"] = Effects(absorb)
-        sample = read_sample(parts, missing=missing, weights=weights)
-        absorber = None
-        if sample.absorbed:
-            absorber = Absorber([effect.codes for effect in sample.absorbed])
-        else:
+        self._sample = sample = read_sample(parts, missing=missing, weights=weights)
+        if (absorber := self._absorber) is None:
             require_intercept(sample, type(self).__name__)
+        else:
+            check_rows(sample.nobs, absorber.rank + 2)
+        drop_absorbed_columns(sample, FixedEffects.of(sample, absorber), drop_absorbed)
         super().__init__(
             sample,
             instrument_transform=instrument_transform,
@@ -88,8 +90,6 @@ class PartialModel(InstrumentModel, PartialEstimator):
             absorbed_rank=0 if absorber is None else absorber.rank,
         )
         self._check_roles()
-        if absorber is not None:
-            self._check_within(absorber)
         self._check_identified()
 
     def _check_roles(self) -> None:
@@ -106,16 +106,6 @@ class PartialModel(InstrumentModel, PartialEstimator):
                 f"{name} needs an excluded instrument, as z is in 'y ~ x + [d ~ z]'. "
                 f"{whole} can do without one, if the equation's form is exact."
             )
-
-    def _check_within(self, absorber: Absorber) -> None:
-        """Raise for a regressor or an instrument that the effects absorb."""
-        sample, split = self._sample, self._regression.split
-        columns = np.hstack([sample["exog"], sample["instruments"][:, split.excluded]])
-        names, count = [*self.exog_names, *self._excluded], len(self.exog_names)
-        within, factors = absorber.residuals(columns), [f.name for f in sample.absorbed]
-        for own in (list(range(count)), [*split.controls, *range(count, len(names))]):
-            labels = [names[j] for j in own]
-            check_within(within[:, own], columns[:, own], labels, factors)
 
     def _check_identified(self) -> None:
         net = self._net

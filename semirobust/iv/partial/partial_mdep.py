@@ -17,7 +17,7 @@ class PartialMDep(PartialModel):
 
     Parameters
     ----------
-    endog, exog, instruments, absorb, weights
+    endog, exog, instruments, absorb, drop_absorbed, weights
         As for `PartialMMD`.
     instrument_transform, features, outcome_link, missing
         As for `PartialMMD`.

@@ -26,6 +26,10 @@ class PartialMMD(PartialModel):
         regressor that is not linear in these is endogenous.
     absorb : str, list or array_like, optional
         Identifiers whose fixed effects are controlled for but not reported.
+    drop_absorbed : bool, optional
+        Whether to drop the columns that the fixed effects absorb, or raise an error.
+        By default only an interaction's lower terms and base levels are dropped, and
+        redundant instruments.
     weights : str or array_like, optional
         Sampling weights.
     instrument_transform : {"standardize", "none", "atan"}

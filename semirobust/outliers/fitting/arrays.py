@@ -8,11 +8,12 @@ from semirobust.base.bootstrap import has_trace
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Counts, Floats, Ints
-from semirobust.base.options import quoted
+from semirobust.base.options import check_choice, quoted
 from semirobust.outliers.fitting.extended import ExtendedRegression, Instruments
 from semirobust.outliers.fitting.problem import Problem
 from semirobust.outliers.fitting.regression import Regression
-from semirobust.shared.absorbed import check_within
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.absorbed import FixedEffects, drop_absorbed_columns
 from semirobust.shared.instruments import Split, split_columns
 
 
@@ -98,21 +99,30 @@ def read_arrays(sample: Sample, weights: Floats | None) -> Arrays:
     return Arrays(sample["endog"], sample["exog"], weights, instruments, factors)
 
 
-def identified_problem(arrays: Arrays, sample: Sample) -> ExtendedRegression:
-    """Raises, naming the columns, unless the fit of all rows exists."""
-    problem, given = ExtendedRegression.build(*arrays), arrays.instruments
-    check_rows(
-        problem.nobs, problem.nobs - problem.free_rows + problem.columns.shape[1]
-    )
-    if problem.absorber:
-        within, width = (problem.within[0] * problem.spreads)[:, :-1], problem.width
-        names, factors = sample.designs["exog"].names, [f.name for f in sample.absorbed]
-        check_within(within[:, :width], arrays.exog, names, factors)
-        if given is not None and (split := instrument_split(sample)):
-            labels = [names[j] for j in given.controls]
-            labels += [sample.designs["instruments"].names[j] for j in split.excluded]
-            columns = np.hstack([arrays.exog[:, given.controls], given.excluded])
-            check_within(within[:, problem.instruments], columns, labels, factors)
+def identified_problem(
+    sample: Sample, drop_absorbed: bool | None
+) -> tuple[Arrays, Problem | None]:
+    """Drop the sample's absorbed columns, and raise unless the fit of all rows exists.
+
+    The paper's own regression needs no such look, and its problem is left unbuilt.
+    """
+    check_choice("drop_absorbed", drop_absorbed, (None, True, False))
+    weights, codes = sample.uneven_weights, [f.codes for f in sample.absorbed]
+    absorber = Absorber(codes, weights) if codes else None
+    effects, problem = FixedEffects.of(sample, absorber), None
+    rank = absorber.rank if absorber else 0
+    check_rows(sample.nobs, rank + 2)
+    if absorber and "instruments" not in sample.designs:
+        # The fit needs the columns less their effects too, so those are found once.
+        problem = ExtendedRegression.build(*read_arrays(sample, weights), absorber)
+        within = problem.within[0][:, :-1] * problem.spreads[:-1]
+        effects = effects._replace(residuals=lambda _: within)
+    drop_absorbed_columns(sample, effects, drop_absorbed)
+    if (arrays := read_arrays(sample, weights)).is_plain:
+        return arrays, None
+    if problem is None or sample.designs["exog"].dropped:
+        problem = ExtendedRegression.build(*arrays, absorber)
+    check_rows(problem.nobs, rank + problem.columns.shape[1])
     try:
         _ = problem.untrimmed
     except np.linalg.LinAlgError:
@@ -120,4 +130,4 @@ def identified_problem(arrays: Arrays, sample: Sample) -> ExtendedRegression:
             "The instruments do not identify the coefficients: some combination of the "
             "endogenous regressors is unrelated to them. Use other instruments."
         ) from None
-    return problem
+    return arrays, problem

@@ -87,7 +87,9 @@ class ExtendedRegression(Problem):
         weights: Floats | None,
         given: Instruments | None,
         factors: tuple[Ints, ...],
+        absorber: Absorber | None = None,
     ) -> "ExtendedRegression":
+        """``absorber`` is that of the factors and weights, if it is at hand."""
         nobs, width = exog.shape
         excluded = np.empty((nobs, 0)) if given is None else given.excluded
         lines = np.empty((width + excluded.shape[1] + 1, nobs))
@@ -112,7 +114,7 @@ class ExtendedRegression(Problem):
             spreads=spread,
             instruments=instruments,
             weights=weights,
-            absorber=Absorber(factors, weights) if factors else None,
+            absorber=absorber or (Absorber(factors, weights) if factors else None),
             origin=float(centre[-1]),
             centres=centre[:width],
         )

@@ -1,6 +1,6 @@
 """A regression's partial effect in each row, and the mean or median of those."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from semirobust.base.numerics import Bools, Floats, weighted_quantile
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.base.results import Results
+from semirobust.shared.absorbed import describe_hidden, is_hidden
 from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import Estimated, Sensitivity, Target
 
@@ -37,25 +38,37 @@ class RowTarget(Target):
         among: Bools | bool = True,
     ) -> None:
         self._results, self._statistic, self._curves = results, statistic, curves
-        self._variables = Variables(results.model._sample, among=among)
+        self._variables = Variables(results.model._sample.as_written(), among=among)
         self._exog = results.model._sample["exog"][self._variables.rows]
 
     def effects(self, at: str, dummy: bool, report: Report) -> Iterator[Estimated]:
         kind = "Average" if self._statistic == "mean" else "Median"
         where = "" if at == "overall" else f" at the {at.capitalize()}"
         self.title = f"{kind} Partial Effects{where}"
-        self._check_absorbed(report)
-        return map(self._estimate, self._variables.contrasts(at, dummy))
+        design = self._results.model._sample.designs["exog"]
+        hidden: list[str] = []
+        shown: list[str] = []
+        for contrast in self._variables.contrasts(at, dummy):
+            if design.dropped:
+                start, end = np.split(contrast.points, 2)
+                if is_hidden(end - start, design):
+                    hidden.append(contrast.name)
+                    continue
+                contrast = contrast._replace(points=contrast.points[:, design.kept])
+            shown += contrast.moved
+            yield self._estimate(contrast)
+        describe_hidden(hidden, len(hidden) + len(shown), report)
+        self._check_absorbed(dict.fromkeys(shown), report)
 
     def in_draws(self, found: Sequence[Estimated]) -> Floats:
         return np.transpose([effect.source for effect in found])
 
-    def _check_absorbed(self, report: Report) -> None:
+    def _check_absorbed(self, variables: Collection[str], report: Report) -> None:
         sample = self._results.model._sample
         hidden = [
             name
             for factor in sample.absorbed
-            for name in self._variables.levels
+            for name in variables
             if factor.of_each_level(factorize(sample.rows.variables[name])[0])
             is not None
         ]

@@ -1,5 +1,6 @@
 """Which columns code each term: the levels of categories, and patsy's contrasts."""
 
+import itertools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from semirobust.base.data.columns import (
     take_rows,
 )
 from semirobust.base.data.formula.factors import Factor, Value
+from semirobust.base.data.formula.fixest import Indicators
 from semirobust.base.data.formula.syntax import Term
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
@@ -67,7 +69,10 @@ def learn_kind(factor: Factor, value: Value, rows: Bools, table: Table) -> Any:
             "RobustifiedLS, a partial IV model or a panel model."
         )
     factor.levels = levels
-    return _with_named_base(factor, value, table)
+    contrast = _with_named_base(factor, value, table)
+    if isinstance(contrast, patsy.Treatment) and contrast.reference in levels:
+        factor.base = levels.index(contrast.reference)
+    return contrast
 
 
 def _with_named_base(factor: Factor, value: Value, table: Table) -> Any:
@@ -142,7 +147,83 @@ class _StandIn:
 def code_terms(
     terms: list[Term], factors: dict[str, Factor], contrasts: dict[str, Any]
 ) -> list[Coding]:
-    """The coding of each term, in patsy's order."""
+    """The coding of each term, in patsy's order; those with ``i()`` as written."""
+    ours = {name for name, found in contrasts.items() if isinstance(found, Indicators)}
+    places = [place for place, term in enumerate(terms) if ours.isdisjoint(term)]
+    codings = [
+        coding._replace(place=places[coding.place])
+        for coding in _patsy_codings([terms[j] for j in places], factors, contrasts)
+    ]
+    spanned = {frozenset(term) for term in terms}
+    if any(all(factors[name].levels for name in terms[j]) for j in places):
+        spanned.add(frozenset())  # patsy has coded a constant
+    for place, term in enumerate(terms):
+        if place not in places:
+            names, block = _indicator_coding(term, factors, contrasts, spanned)
+            later = (j for j, other in enumerate(codings) if other.place > place)
+            codings.insert(next(later, len(codings)), Coding(place, names, [block]))
+    return codings
+
+
+def _indicator_coding(
+    term: Term,
+    factors: dict[str, Factor],
+    contrasts: dict[str, Any],
+    spanned: set[frozenset[str]],
+) -> tuple[list[str], Block]:
+    """A term with ``i()``, coded and named as in fixest.
+
+    A factor without ``ref`` loses its base only if the rest of the term is ``spanned``
+    by another. A boolean counts as a number.
+    """
+    labels, block = [], []
+    for name in term:
+        factor, contrast, matrix = factors[name], contrasts[name], None
+        if (levels := factor.levels) is None:
+            wide = [f"{name}[{j}]" for j in range(factor.width)]
+            labels.append(wide if factor.width > 1 else [name])
+        elif contrast is None and all(isinstance(v, bool) for v in levels):
+            matrix = np.array(levels, dtype=float)[:, None]
+            labels.append([name])
+        else:
+            if not isinstance(contrast, Indicators):
+                contrast = Indicators(name, None)
+            rest = frozenset(term) - {name}
+            if contrast.references is not None:
+                left_out = _places_of(contrast.references, factor)
+            else:
+                left_out = [factor.base] if rest in spanned else []
+                spanned.add(rest)
+            shown = [j for j in range(len(levels)) if j not in left_out]
+            matrix = np.eye(len(levels))[:, shown]
+            labels.append([f"{contrast.label}::{levels[j]}" for j in shown])
+        block.append((name, matrix))
+    names = [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
+    return names, block
+
+
+def _places_of(references: list[Any], factor: Factor) -> list[int]:
+    """Where the references of an ``i()`` are among its levels."""
+    levels = pd.Index(factor.levels, tupleize_cols=False)
+    places = []
+    for reference in references:
+        if not (pd.api.types.is_hashable(reference) and reference in levels):
+            raise ValueError(
+                f"The reference {quoted([reference])} of {factor.name!r} has no rows "
+                f"among those used. Choose from {quoted(levels, 30)}."
+            )
+        places += np.atleast_1d(
+            np.arange(len(levels))[levels.get_loc(reference)]
+        ).tolist()
+    if len(set(places)) == len(levels):
+        raise ValueError(f"Every level of {factor.name!r} is a reference. Name fewer.")
+    return places
+
+
+def _patsy_codings(
+    terms: list[Term], factors: dict[str, Factor], contrasts: dict[str, Any]
+) -> list[Coding]:
+    factors = {name: factors[name] for term in terms for name in term}
     if all(f.levels is None and f.width == 1 for f in factors.values()):
         # Plain numbers leave nothing to choose, and the intercept comes first.
         return [

@@ -1,6 +1,7 @@
 """Design matrices. patsy chooses the coding; the result is kept as plain values."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,9 @@ MAX_CELLS = 2**30  # 8 GiB, and a fit holds a few copies
 # A matrix is filled this many cells at a time, so that no step holds a second copy.
 _CELLS_AT_ONCE = 2**19
 
+Relations = dict[str, dict[str, float]]
+"""Some columns by name, each with the multiples of the others that make it up."""
+
 
 @record("design")
 class Design:
@@ -53,6 +57,10 @@ class Design:
     implicit_constant : ndarray or None
         Without an intercept, the mix of columns that is 1 in every row, if there is
         one, as with a full set of dummies.
+    whole : Design or None
+        If columns were dropped, the design as it was written.
+    dropped : dict
+        Each of those columns as a combination of the kept ones, plus fixed effects.
     """
 
     names: list[str]
@@ -63,6 +71,29 @@ class Design:
     blocks: list[Block]
     sources: list[str] | None
     implicit_constant: Floats | None = None
+    whole: "Design | None" = None
+    dropped: Relations = dataclasses.field(default_factory=dict)
+
+    def without(self, dropped: Relations) -> "Design":
+        """The design of the other columns."""
+        kept = [j for j, name in enumerate(self.names) if name not in dropped]
+        places = {j: place for place, j in enumerate(kept)}
+        return dataclasses.replace(
+            self,
+            names=[self.names[j] for j in kept],
+            terms=[self.terms[j] for j in kept],
+            written_order=[places[j] for j in self.written_order if j in places],
+            constant=None if self.constant is None else places[self.constant],
+            blocks=[],
+            whole=self,
+            dropped=dropped,
+        )
+
+    @functools.cached_property
+    def kept(self) -> list[int]:
+        """The place of each column in the design as it was written."""
+        written = (self.whole or self).names
+        return [j for j, name in enumerate(written) if name not in self.dropped]
 
     @property
     def variables(self) -> list[str]:
@@ -99,9 +130,24 @@ class Design:
 
     def factors_of(self, column: int) -> list[Factor]:
         """The factors that one column of the matrix multiplies."""
+        if self.whole is not None:
+            return self.whole.factors_of(self.kept[column])
         ends = np.cumsum([_width(block, self.factors) for block in self.blocks])
         block = self.blocks[int(np.searchsorted(ends, column, side="right"))]
         return [self.factors[name] for name, _ in block]
+
+    def base_columns(self) -> Bools:
+        """Mark the base level's columns, where a factor has one for every level."""
+        marks = []
+        for block in self.blocks:
+            found = np.zeros(1, dtype=bool)
+            for name, contrast in block:
+                own = np.zeros(_width([(name, contrast)], self.factors), dtype=bool)
+                if contrast is not None and len(contrast) == len(own):
+                    own[self.factors[name].base] = True
+                found = (own[:, None] | found).ravel()
+            marks.append(found)
+        return np.concatenate(marks)
 
     def frame(self, data: Any) -> pd.DataFrame:
         """New data as a table with the columns that this design reads."""
@@ -126,6 +172,8 @@ class Design:
 
     def evaluate(self, data: Any) -> Floats:
         """The matrix for new data; a row with a missing value is all NaN."""
+        if self.whole is not None:
+            return self.whole.evaluate(data).take(self.kept, axis=1)
         table = Table(self.frame(data))
         missing = np.zeros(len(table), dtype=bool)
         values = {}
@@ -165,17 +213,9 @@ class Design:
 
     def without_data(self, nobs: int) -> "Design":
         """A copy with no table of the caller's that the formula named."""
-        factors = dict(self.factors)
-        for name, factor in factors.items():
-            if factor.environment:
-                small = {
-                    key: value
-                    for key, value in factor.environment.items()
-                    if not isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
-                    or value.shape[:1] < (nobs,)
-                }
-                factors[name] = dataclasses.replace(factor, environment=small)
-        return dataclasses.replace(self, factors=factors)
+        factors = {name: f.without_data(nobs) for name, f in self.factors.items()}
+        whole = self.whole and self.whole.without_data(nobs)
+        return dataclasses.replace(self, factors=factors, whole=whole)
 
 
 def _width(block: Block, factors: dict[str, Factor]) -> int:

@@ -16,6 +16,11 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from semirobust.base.data.formula.fixest import (
+    Indicators,
+    indicator_arguments,
+    is_indicator,
+)
 from semirobust.base.data.formula.transforms import (
     State,
     TransformCall,
@@ -32,6 +37,7 @@ from semirobust.base.data.formula.unknowns import (
     swayed,
 )
 from semirobust.base.numerics import Bools
+from semirobust.base.report import caution
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -75,7 +81,7 @@ _ROW_BY_ROW = (patsy.builtins.I, np.where, abs)
 
 
 class Categories(NamedTuple):
-    """What ``C()`` was given."""
+    """What ``C()`` or ``i()`` was given."""
 
     data: Marked
     contrast: Any = None
@@ -149,6 +155,10 @@ class Evaluation:
     ) -> Marked:
         operands = [self.visit(node) for node in nodes]
         result = _OPERATORS[type(sign)](*(operand.value for operand in operands))
+        if isinstance(sign, ast.BitXor) and self._learn_from is not None:
+            left, right = map(ast.unparse, nodes)
+            if not pd.Series(np.ravel(result)).dropna().isin([0, 1]).all():
+                caution("exclusive_or", left=left, right=right)
         return mark(result, [carried(mask_of(m), m.value, result) for m in operands])
 
     def _attribute(self, owner: Marked, name: str) -> Marked:
@@ -206,6 +216,8 @@ class Evaluation:
         name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
         if name == "C":
             return self._categories(node)
+        if is_indicator(node, self._functions):
+            return self._indicators(node)
         if name not in _STATISTICS:
             return self._run(node, name)
         code, statistics = ast.unparse(node), self.memory.statistics
@@ -234,6 +246,19 @@ class Evaluation:
             found = found._replace(**{k: self.visit(v).value for k, v in given.items()})
             self.opaque = opaque
         return Marked(found)
+
+    def _indicators(self, node: ast.Call) -> Marked:
+        given = indicator_arguments(node)
+        if "by" in given:
+            raise ValueError("i(x, by) can only be a regressor, outside any call.")
+        data, references = self.visit(given["x"]), None
+        if "ref" in given and self._learn_from is not None:
+            opaque = self.opaque
+            ref, self.opaque = self.visit(given["ref"]).value, opaque
+            references = list(ref) if pd.api.types.is_list_like(ref) else [ref]
+        found = data.value if isinstance(data.value, Categories) else Categories(data)
+        contrast = Indicators(ast.unparse(given["x"]), references)
+        return Marked(found._replace(contrast=contrast))
 
     def _run(self, node: ast.Call, name: str) -> Marked:
         function, args = self._callee(node.func)

@@ -5,7 +5,7 @@ import builtins
 import copy
 import warnings
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins._
 _ROUNDING = 1e-5
 # A function that cannot be seen into is tried on this many rows together.
 _PROBED_ROWS = 500
+_ONLY_CODE = ("C", "I", "Q", "i", "Treatment")  # functions that calculate nothing
 
 
 class Value(NamedTuple):
@@ -67,6 +68,7 @@ class Factor:
     # What center(), bs() and the like learnt from the data, in order of call.
     transforms: list[dict[str, Any]] = field(default_factory=list)
     levels: list[Any] | None = None
+    base: int = 0  # the place among the levels of the one that the user named as base
     width: int = 1
     rowwise: bool = True
     # The value in the fit of each statistic in the code, such as x.mean().
@@ -171,6 +173,18 @@ class Factor:
             )
         )
 
+    def without_data(self, nobs: int) -> "Factor":
+        """A copy with no table of the caller's that the code named."""
+        if not self.environment:
+            return self
+        small = {
+            key: value
+            for key, value in self.environment.items()
+            if not isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
+            or value.shape[:1] < (nobs,)
+        }
+        return replace(self, environment=small)
+
     def _probes(self, table: Table, rows: Bools) -> list[Ints]:
         """Sets of rows that would show a dependence on the others.
 
@@ -210,7 +224,7 @@ def _calculates(code: str) -> bool:
     """False for ``C(year)`` and ``I(age > 30)``, which no dtype can spoil."""
     for node in ast.walk(ast.parse(code, mode="eval")):
         called = getattr(node.func, "id", "") if isinstance(node, ast.Call) else "I"
-        if isinstance(node, ast.BinOp) or called not in ("C", "I", "Q", "Treatment"):
+        if isinstance(node, ast.BinOp) or called not in _ONLY_CODE:
             return True
     return False
 
@@ -298,7 +312,10 @@ def make_factor(
         )
         if is_column:
             variables.append(name)
-        if is_column and name not in names.functions:
+        ours = name == "i" and not callable(namespace.get(name))
+        if (is_column and name not in names.functions) or (
+            ours and (is_column or name not in names.values)
+        ):
             continue
         if name in namespace:
             value = namespace[name]

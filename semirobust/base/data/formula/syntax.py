@@ -23,7 +23,7 @@ Term = tuple[str, ...]
 """The code of each factor that a term multiplies; empty for the intercept."""
 
 
-def _top_level(text: str, wanted: str) -> Iterator[int]:
+def top_level(text: str, wanted: str) -> Iterator[int]:
     """Positions of the characters ``wanted`` outside all quotes and brackets."""
     depth = 0
     for token in _TOKEN.finditer(text):
@@ -39,7 +39,7 @@ def split_formula(formula: object, name: str = "formula") -> tuple[str, str]:
     if not isinstance(formula, str):
         kind = type(formula).__name__
         raise TypeError(f"{name} must be text such as 'y ~ x1 + x2', not {kind}.")
-    tildes = list(_top_level(formula, "~"))
+    tildes = list(top_level(formula, "~"))
     if tildes:
         left, right = formula[: tildes[0]].strip(), formula[tildes[0] + 1 :].strip()
         if left and right:
@@ -49,11 +49,11 @@ def split_formula(formula: object, name: str = "formula") -> tuple[str, str]:
 
 def split_effects(right: str) -> tuple[str, str | None]:
     """``x | firm + year`` as the regressors and the absorbed effects, if any."""
-    bars = list(_top_level(right, "|"))
+    bars = list(top_level(right, "|"))
     if not bars:
         return right, None
     regressors, effects = right[: bars[0]].strip(), right[bars[0] + 1 :].strip()
-    if len(bars) > 1 or not (regressors and effects) or list(_top_level(effects, "~")):
+    if len(bars) > 1 or not (regressors and effects) or list(top_level(effects, "~")):
         raise ValueError(
             f"Cannot read {right!r}. One '|' may follow the regressors, as in "
             "'y ~ x + [d ~ z] | firm + year'."
@@ -71,7 +71,7 @@ class Bracketed(NamedTuple):
 
 def split_instruments(right: str) -> Bracketed | None:
     """The parts of a right side that has instruments in brackets; else None."""
-    marks = list(_top_level(right, "[]"))
+    marks = list(top_level(right, "[]"))
     regressors, instruments, declared, position = "", "", [], 0
     for start, stop in zip(marks[::2], marks[1::2], strict=False):
         before, inside = right[position:start], right[start + 1 : stop]
@@ -93,7 +93,7 @@ def parse_terms(text: str) -> list[Term]:
     names = [name.strip() for name in text.split("+")]
     if all(name.isidentifier() for name in names):  # patsy's tokenizer is slow
         return [(), *((name,) for name in dict.fromkeys(names))]
-    if any(True for _ in _top_level(text, "|")):
+    if any(True for _ in top_level(text, "|")):
         raise ValueError(
             f"'|' has no meaning in {text!r}. Write a logical 'or' as I(a | b)."
         )
@@ -154,7 +154,7 @@ def is_bare_column(code: str) -> bool:
     """Whether code only names a column, as ``C(g, Sum)`` and ``Q("a b")`` do."""
     node = ast.parse(code, mode="eval").body
     while isinstance(node, ast.Call) and node.args:
-        if getattr(node.func, "id", "") not in ("C", "I", "Q"):
+        if getattr(node.func, "id", "") not in ("C", "I", "Q", "i"):
             return False
         node = node.args[0]
     return isinstance(node, ast.Name | ast.Constant)
@@ -200,11 +200,16 @@ class Context:
 
 
 class Terms(NamedTuple):
-    """Columns given as formula text. Instruments name the ``endogenous`` terms."""
+    """Columns given as formula text.
+
+    Instruments name the ``endogenous`` terms. A panel's regressors carry the
+    ``effects`` after the bar.
+    """
 
     text: str
     context: Context
     endogenous: str | None = None
+    effects: str | None = None
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -248,17 +253,17 @@ def formula_arguments(
     outcome, right = split_formula(context.formula)
     right, effects = split_effects(right)
     arguments = dict(options)
-    if effects is not None:
+    if effects is not None and "groups" not in accepted:
         if "absorb" not in accepted:
-            cure = f"as dummies, such as C({effects.split('+')[0].strip()})"
-            cure = "for the unit as groups=" if "groups" in accepted else cure
             raise ValueError(
                 f"'|' has no meaning for {model}, which absorbs no effects by formula. "
-                f"Write fixed effects {cure}, and a logical 'or' as I(a | b)."
+                "Write fixed effects as dummies, such as "
+                f"C({re.split('[+^:]', effects)[0].strip()}), and a logical 'or' as "
+                "I(a | b)."
             )
         if options.get("absorb") is not None:
             raise ValueError("Give the effects after '|' or as absorb=, not both.")
-        arguments["absorb"] = Terms(effects, context)
+        arguments["absorb"], effects = Terms(effects, context), None
     if (bracketed := split_instruments(right)) is not None:
         if "instruments" not in accepted:
             raise ValueError(
@@ -279,4 +284,5 @@ def formula_arguments(
         sides = split_formula(options.get("selection"), "selection")
         arguments["selection"] = Terms(sides[0], context)
         arguments["exog_select"] = Terms(sides[1], context)
-    return {"endog": Terms(outcome, context), "exog": Terms(right, context)} | arguments
+    exog = Terms(right, context, effects=effects)
+    return {"endog": Terms(outcome, context), "exog": exog} | arguments
