@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data.columns import is_labelled
+from semirobust.base.data.formula.design import Design
 from semirobust.base.data.sample import Sample
 from semirobust.base.inference import critical_value
 from semirobust.base.numerics import Floats
@@ -58,11 +59,29 @@ class Matrices(Mapping[str, Floats]):
 
     def __getitem__(self, role: str) -> Floats:
         if role not in self._built:
-            self._built[role] = self._build(role) if self.is_new else self._sample[role]
+            self._built[role] = (
+                self._build(role, self._sample.designs[role])
+                if self.is_new
+                else self._sample[role]
+            )
         return self._built[role]
 
-    def _build(self, role: str) -> Floats:
-        design = self._sample.designs[role]
+    def as_written(self) -> Floats:
+        """New regressors with the columns that the fit dropped; NaN if not given."""
+        design = self._sample.designs["exog"]
+        assert design.whole is not None
+        if not self._transform and np.size(self._given["exog"]) == self["exog"].size:
+            return np.full((len(self["exog"]), len(design.whole.names)), np.nan)
+        return self._build("exog", design.whole)
+
+    def frame(self) -> pd.DataFrame:
+        """The new regressors' table, with whatever other columns it has."""
+        count, data = len(self["exog"]), self._given["exog"]
+        if self._transform:
+            return self._sample.designs["exog"].frame(data)
+        return pd.DataFrame(index=range(count) if self.index is None else self.index)
+
+    def _build(self, role: str, design: Design) -> Floats:
         data = self._given.get(role, self._given.get("exog"))
         named = (
             is_labelled(data) or isinstance(data, dict) or hasattr(data, "to_pandas")

@@ -6,49 +6,27 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data.checks import COLLINEAR
-from semirobust.base.data.columns import as_frame, find_column, normalize
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
-from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
 from semirobust.base.uncertainty.choices import carried_over
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.effects import level_medians
+from semirobust.outliers.fitting.expansions import truncated_variance
 from semirobust.outliers.fitting.procedure import Fit, Procedure
+from semirobust.outliers.inference.covariance import kept_factor
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.effects.rows import RowTarget
 from semirobust.shared.effects.target import Estimated
 from semirobust.shared.first_stage import FirstStageResults
 from semirobust.shared.instruments import CovarianceRule
+from semirobust.shared.predictions import AbsorbingResults, EffectErrors
 
 # A shift of an effect by this many standard errors takes it out of its 95% interval.
 _MOVED = 1.96
-
-
-def effects_of(data: Any, name: str, levels: pd.Index, values: Floats) -> Floats:
-    """One factor's effect in each row of a table; NaN where its label is missing."""
-    frame, columns = as_frame(data), []
-    for part in name.split(":") if levels.nlevels > 1 else [name]:
-        bare = part[2:-1] if part.startswith("C(") else part
-        if (column := find_column(frame, bare)) is None:
-            raise ValueError(
-                f"The prediction includes the effects of {part!r}, so the data need a "
-                "column of that name. To leave the effects out, pass effects=False."
-            )
-        columns.append(normalize(column))
-    labels = pd.MultiIndex.from_arrays(columns) if columns[1:] else pd.Index(columns[0])
-    places = levels.get_indexer(labels)
-    complete = ~np.any([column.isna() for column in columns], axis=0)
-    if (unseen := complete & (places < 0)).any():
-        raise ValueError(
-            f"{name!r} has levels that were not fitted, and so have no effect: "
-            f"{quoted(labels[unseen].unique())}. Drop those rows, or pass "
-            "effects=False."
-        )
-    return np.where(complete, values[places], np.nan)
 
 
 class Outcome(NamedTuple):
@@ -109,7 +87,7 @@ class TrimmingEstimator(Estimator):
         )
 
 
-class TrimmedResults(EffectResults, FirstStageResults):
+class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
     """The rows kept and removed, predictions, and the reweighted fit."""
 
     model: TrimmingEstimator
@@ -194,67 +172,33 @@ class TrimmedResults(EffectResults, FirstStageResults):
         return None if self.cov_type == "nonrobust" else self._covariance.of_influence
 
     @property
-    def _effects(self) -> list[tuple[str, pd.Index, Floats]]:
-        """The name, levels and effects of each absorbed factor."""
-        return self._estimate.extras.get("effects", [])
-
-    @property
     def _procedure(self) -> Procedure:
         return Procedure(**self._estimate.extras["procedure"])
 
-    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
-        """Predict for new data, or for the rows used.
+    def _effect_errors(self) -> EffectErrors:
+        fit = self._fit()
+        problem, last = fit.problem, fit.last
+        assert problem.absorber is not None
+        # An effect passes its error on through the cut-off, as a coefficient does.
+        factor = kept_factor(fit)
+        shrunk = truncated_variance(fit.procedure.cutoff) ** last.exposure
+        resid = np.where(last.kept, problem.linearize(last).resid, 0) * problem.unit
+        return EffectErrors(
+            problem.absorber.on_rows(last.kept),
+            resid * np.sqrt(factor / shrunk),
+            factor * self._regular_variance,
+        )
 
-        Parameters
-        ----------
-        exog : DataFrame, dict or array_like, optional
-            New data. A row with a missing value is predicted as NaN.
-        transform : bool
-            False if ``exog`` is the finished design matrix.
-        **options
-            ``effects=False`` leaves out absorbed effects, and with them the constant.
-
-        Returns
-        -------
-        Series or ndarray
-            A Series on the index of the data, if they have one.
-
-        Examples
-        --------
-        >>> import semirobust as sr
-        >>> data = sr.simulate.outliers(200, rng=0).assign(firm=[1, 2, 3, 4] * 50)
-        >>> results = sr.RobustifiedLS.from_formula("y ~ x | firm", data).fit()
-        >>> print(results.predict({"x": [1], "firm": [3]}).round().tolist())
-        [3.0]
-        """
-        wanted = options.pop("effects", True)
-        predicted = super().predict(exog, transform, effects=False, **options)
-        for j, factor in enumerate(self._effects if wanted else ()):
-            if exog is None:
-                predicted += factor[2][self.model._sample.absorbed[j].codes]
-            else:
-                tabular = hasattr(exog, "columns") or isinstance(exog, dict)
-                predicted += effects_of(exog if tabular else {}, *factor)
-        return predicted
-
-    def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
-        self._check_delta_method(options)
-        options.pop("effects", None)
-        return super()._predict(params, matrices, **options)
-
-    def _check_delta_method(self, options: dict[str, Any]) -> None:
-        if self._effects and options.get("effects", True):
-            raise ValueError(
-                "Absorbed effects have no standard errors, so a prediction that "
-                "includes them has none. Pass effects=False for the regressors' part "
-                "alone, or write the factors as dummies, such as C(firm)."
-            )
+    @property
+    def _regular_variance(self) -> float:
+        """That of a regular row, with least squares' allowance for the coefficients."""
+        return float(self.scale**2 * (1 + len(self.params) / self.df_resid))
 
     def _error_variance(self, **options: Any) -> float | None:
-        """That of a regular row, with least squares' allowance for the coefficients."""
-        if self._effects or "instruments" in self.model._sample.designs:
+        partial = self._effects and not self._includes_effects(**options)
+        if partial or "instruments" in self.model._sample.designs:
             return None
-        return float(self.scale**2 * self.nobs / self.df_resid)
+        return self._regular_variance
 
     def reweighted(
         self, gauge: float = 0.025, *, steps: int | None = 1, **options: Any

@@ -66,17 +66,17 @@ class Absorber:
         self.sizes = [int(own.max()) + 1 for own in self.codes]
         self.largest = int(np.argmax(self.sizes))
         self._others = [j for j in range(len(self.codes)) if j != self.largest]
-        self._first = self._dummies([self.largest])
+        self._first = self._dummies([self.largest], codes)
         self._first_sums = self._first.T
         if self._others:
-            self._rest = self._dummies(self._others)
+            self._rest = self._dummies(self._others, codes)
             self._rest_sums = self._rest.T
         self._weigh(weights)
 
-    def _dummies(self, ways: list[int]) -> sparse.csr_array:
+    def _dummies(self, ways: list[int], codes: Sequence[Ints]) -> sparse.csr_array:
         """The dummies of some factors, side by side."""
         offsets = np.cumsum([0, *(self.sizes[j] for j in ways)])
-        columns = np.column_stack([self.codes[j] for j in ways]) + offsets[:-1]
+        columns = np.column_stack([codes[j] for j in ways]) + offsets[:-1]
         starts = np.arange(0, columns.size + 1, len(ways))
         layout = (np.ones(columns.size), columns.ravel(), starts)
         return sparse.csr_array(layout, shape=(len(columns), offsets[-1]))
@@ -132,6 +132,41 @@ class Absorber:
         effects.insert(self.largest, first)
         shaped = [own.reshape(-1, *values.shape[1:]) for own in effects]
         return residuals.reshape(values.shape), shaped
+
+    def loadings(self, codes: Sequence[Ints]) -> Floats:
+        """How the sum of the effects at these levels responds to each row's value.
+
+        There is a column for each combination of levels, which must be `determined`.
+        """
+        marks = self._dummies([self.largest], codes).T.toarray()
+        found = self._inverse_totals * marks
+        if self._others:
+            marks = self._dummies(self._others, codes).T.toarray()
+            sums = marks - self._crossed.T @ found
+            if self._is_small:
+                rest = self._inverse_root @ (self._inverse_root.T @ sums)
+            else:
+                rest = self._iterate(sums, _TOLERANCE**2 * found.sum(axis=0))
+            found -= self._inverse_totals * (self._crossed @ rest)
+        rows = self._first @ found + (self._rest @ rest if self._others else 0)
+        return rows if self.weights is None else rows * self.weights[:, None]
+
+    def slack(self) -> list[Floats]:
+        """Columns of effects, by factor, that add up to zero in every row.
+
+        In other combinations of levels they do so only if the rows fix that sum.
+        """
+        if not self._others:
+            return [np.zeros((self.sizes[0], 0))]
+        if len(self.codes) == 2:
+            left, right = self.components[0, 1]
+            return [own[:, None].astype(float) for own in (left, -right)]
+        # Random effects differ from their own estimates by all that is undetermined.
+        rng = np.random.default_rng(0)
+        drawn = [rng.standard_normal((size, 2)) for size in self.sizes]
+        rows = [own[codes] for own, codes in zip(drawn, self.codes, strict=True)]
+        fitted = self.effects(np.sum(rows, axis=0))
+        return [own - other for own, other in zip(drawn, fitted, strict=True)]
 
     def on_rows(self, rows: Bools) -> "Absorber":
         """The same, with no weight on the other rows."""

@@ -293,15 +293,8 @@ def _drop_instruments(
 
 def is_hidden(change: Floats, design: Design) -> bool:
     """Whether the effect of a change in the columns as written is not identified."""
-    if design.whole is None:
-        return False
-    names = design.whole.names
-    unseen = np.zeros((len(names), len(design.dropped)))
-    for column, (name, partners) in enumerate(design.dropped.items()):
-        for other, multiple in ({name: -1.0} | partners).items():
-            unseen[names.index(other), column] = multiple
-    sizes = np.abs(change) @ np.abs(unseen)
-    return bool((np.abs(change @ unseen) > _CANCELLED * sizes).any())
+    sizes = np.abs(change) @ np.abs(design.unseen)
+    return bool((np.abs(change @ design.unseen) > _CANCELLED * sizes).any())
 
 
 def describe_hidden(hidden: list[str], count: int, report: Report) -> None:

@@ -22,7 +22,7 @@ from semirobust.base.data.roles import (
     Role,
     make_part,
 )
-from semirobust.base.data.sample import WEIGHTS, Identifiers, Rows, Sample
+from semirobust.base.data.sample import ABSORB, WEIGHTS, Identifiers, Rows, Sample
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
@@ -166,11 +166,26 @@ def read_sample(
                 read = part.table.take(kept, sample.designs[key].variables)
                 variables = read | variables
     report.inherited = call.alarms
+    if ABSORB in parts:
+        _mark_namesakes(parts[ABSORB], table, parts["exog"].table)
     # Floats go in as arrays, which spares pandas the matching of their indexes.
     plain = {k: v.to_numpy() if v.dtype == float else v for k, v in variables.items()}
     sample.rows.variables = pd.DataFrame(plain, pd.RangeIndex(sample.nobs), copy=False)
     sample.freeze()
     return sample
+
+
+def _mark_namesakes(effects: Part, *tables: Table) -> None:
+    """``absorb=data.age // 10`` is named "age", and new ages are not its levels."""
+    for table in tables:
+        for name, factor in effects.factors.items():
+            known = columns.find_column(table.frame, name) is not None
+            if table is effects.table or not (known or name in table.columns):
+                continue
+            if not (own := effects.table[name]).equals(table[name]):
+                own, theirs = own.astype(object), table[name].astype(object)
+                misread = own.notna() & (own != theirs) & theirs.isin(own.dropna())
+                factor.rowwise &= not misread.any()
 
 
 def _context(roles: Mapping[str, Role]) -> tuple[Context, bool]:
@@ -232,6 +247,10 @@ def _add_role(
         for term in part.terms:
             effect = Identifiers.crossing({name: found[name] for name in term})
             rows.labels[f"{key} {effect.name}"] = effect
+            if key == ABSORB:
+                sample.effect_factors[effect.name] = [part.factors[n] for n in term]
+        for name, factor in part.factors.items():
+            factor.settle(part.table, values[name], kept)
         return
     ((name, column),) = found.items()
     if isinstance(role, Labels):

@@ -18,6 +18,7 @@ from semirobust.base.data.columns import (
     normalize,
 )
 from semirobust.base.data.formula.design import Design, Relations
+from semirobust.base.data.formula.factors import Factor
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.report import LEGACY, Finding, Report
@@ -101,6 +102,8 @@ class Sample:
         Whether the user gave a table, and so gets pandas objects back.
     n_weightless : int
         How many of the rows dropped had a weight of zero.
+    effect_factors : dict of str to list of Factor
+        What each absorbed effect crosses, for finding the levels of new rows.
     """
 
     nobs: int
@@ -114,6 +117,7 @@ class Sample:
     stored: Rows | None
     n_weightless: int = 0
     report: Report = field(default_factory=Report)
+    effect_factors: dict[str, list[Factor]] = field(default_factory=dict)
     cautions: InitVar[Sequence[str]] = ()  # its warnings, as formats 1 to 3 have them
 
     def __post_init__(self, cautions: Sequence[str]) -> None:
@@ -208,7 +212,13 @@ class Sample:
     def without_data(self) -> "Sample":
         """A copy that can still turn new data into matrices."""
         designs = {k: d.without_data(self.nobs) for k, d in self.designs.items()}
-        return dataclasses.replace(self, designs=designs, stored=None)
+        factors = {
+            name: [factor.without_data(self.nobs) for factor in crossed]
+            for name, crossed in self.effect_factors.items()
+        }
+        return dataclasses.replace(
+            self, designs=designs, effect_factors=factors, stored=None
+        )
 
     def identifiers(self, source: Any, role: str) -> Identifiers:
         """Labels given after the rows were chosen, matched to the rows used."""

@@ -1,6 +1,5 @@
 """What PartialMDep and PartialMMD share."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -27,7 +26,6 @@ from semirobust.iv.partial.problem import (
     PartialProblem,
 )
 from semirobust.iv.partial.results import PartialEstimator, PartialResults
-from semirobust.shared.absorb import Absorber
 from semirobust.shared.absorbed import FixedEffects, drop_absorbed_columns
 from semirobust.shared.instruments import Projection
 
@@ -149,8 +147,8 @@ class PartialModel(InstrumentModel, PartialEstimator):
         if self._absorbed_rank:
             if matrices.is_new:
                 raise ValueError(
-                    "The absorbed effects are not kept, so only the rows fitted can be "
-                    "predicted. For new data write them as dummies, such as C(firm)."
+                    "The absorbed effects belong to a fit, so the model predicts only "
+                    "the rows fitted. For new data call predict() on the results."
                 )
             errors = (self._outcome - index)[self._cells.rows]
             index = self._outcome - self._net.controls.within(errors)[self._cells.codes]
@@ -188,11 +186,6 @@ class PartialModel(InstrumentModel, PartialEstimator):
         variance = self._problem.shares @ fit.errors**2
         within = self.nobs / (self.nobs - self._absorbed_rank)
         return within * self._net.model_covariance(of_theta, variance)
-
-    @functools.cached_property
-    def _absorber(self) -> Absorber | None:
-        codes = [effect.codes for effect in self._sample.absorbed]
-        return Absorber(codes, self._sample.uneven_weights) if codes else None
 
     def _refit(self, estimate: Estimate) -> Refit:
         data, robust = self._regression, self._problem.robust

@@ -12,7 +12,6 @@ from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice, check_integer, check_number, quoted
 from semirobust.base.plotting import figure_and_axes, literal
-from semirobust.base.prediction import Matrices
 from semirobust.base.summary import Summary, facts_table, number
 from semirobust.base.threads import serial_blas
 from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
@@ -26,6 +25,8 @@ from semirobust.iv.partial.moment_tests import (
 )
 from semirobust.iv.partial.problem import PartialProblem
 from semirobust.iv.results import OWN_SHARE, InstrumentResults
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.predictions import AbsorbingResults, EffectErrors
 
 # The level of the set in the summary, and of the test of the model that warns.
 _SET_LEVEL, _REJECTION_LEVEL = 0.05, 0.01
@@ -97,11 +98,16 @@ class PartialEstimator(InstrumentEstimator):
     def _problem(self) -> PartialProblem:
         return self._partial_problem(self._features())
 
+    @functools.cached_property
+    def _absorber(self) -> Absorber | None:
+        codes = [effect.codes for effect in self._sample.absorbed]
+        return Absorber(codes, self._sample.uneven_weights) if codes else None
+
     def _made_instruments(self) -> Floats:
         return self._problem.features @ self._problem.moments[:, :-1]
 
 
-class PartialResults(InstrumentResults):
+class PartialResults(AbsorbingResults, InstrumentResults):
     """The results of PartialMDep and PartialMMD.
 
     The tests and sets use the fit's covariance type. After "nonrobust" or a bootstrap
@@ -379,17 +385,26 @@ class PartialResults(InstrumentResults):
             error=other.errors[place],
         )
 
-    def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
-        if self.model._absorbed_rank and not matrices.is_new:
-            fitted = self.model._outcome - self.resid
-            change = matrices["exog"] @ (params - self._estimate.params)
-            return self.model._to_outcome_scale(fitted + change, **options)
-        return self.model._predict(params, matrices, **options)
+    @functools.cached_property
+    def _effects(self) -> list[tuple[str, pd.Index, Floats]]:
+        model, extras = self.model, self._estimate.extras
+        if "effects" in extras or not model._absorbed_rank:
+            return extras.get("effects", [])
+        sample = model._sample
+        total = model._outcome - self.resid - sample["exog"] @ self._estimate.params
+        pairs = zip(sample.absorbed, self._absorber.effects(total), strict=True)
+        return [(effect.name, effect.levels, values) for effect, values in pairs]
 
-    def _prediction_variances(self, matrices: Matrices, **options: Any) -> Floats:
-        if self.model._absorbed_rank:
-            raise ValueError(
-                "Absorbed effects have no standard errors, so predictions have none. "
-                "Write the effects as dummies, such as C(firm)."
-            )
-        return super()._prediction_variances(matrices, **options)
+    @property
+    def _absorber(self) -> Absorber:
+        assert self.model._absorber is not None
+        return self.model._absorber
+
+    def _effect_errors(self) -> EffectErrors:
+        model = self.model
+        scores = model._problem.complete(self._direction).errors[model._cells.codes]
+        variance = model._sample.row_weights @ scores**2 / self.df_resid
+        return EffectErrors(self._absorber, scores, float(variance))
+
+    def _from_index(self, index: Floats) -> Floats:
+        return self.model._to_outcome_scale(index)

@@ -66,6 +66,13 @@ class NormalTheory:
     kept_only: bool  # X'X is that of the kept rows, scaled up
 
 
+def kept_factor(fit: Fit) -> float:
+    """An estimate's variance over that of least squares on as many rows as are kept."""
+    procedure = fit.procedure
+    factor = procedure.expansion().coefficient_variance() * tau(0, procedure.cutoff)
+    return float(factor**fit.last.exposure)
+
+
 def normal_theory(fit: Fit) -> NormalTheory:
     """The covariance from (B.6) and (B.8), for the regular rows.
 
@@ -76,9 +83,8 @@ def normal_theory(fit: Fit) -> NormalTheory:
     """
     problem, procedure, last = fit.problem, fit.procedure, fit.last
     if not problem.follows_paper:
-        factor = procedure.expansion().coefficient_variance() * tau(0, procedure.cutoff)
         root = problem.normal_root(last, last.kept)[0]
-        return NormalTheory(last.scale * factor ** (last.exposure / 2) * root, 0, False)
+        return NormalTheory(last.scale * math.sqrt(kept_factor(fit)) * root, 0, False)
     regular, scale = regular_rows(fit)
     nobs, count = len(regular), int(np.count_nonzero(regular))
     retained = min(procedure.retained * (nobs / count), 1.0)

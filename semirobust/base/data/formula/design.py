@@ -95,6 +95,16 @@ class Design:
         written = (self.whole or self).names
         return [j for j, name in enumerate(written) if name not in self.dropped]
 
+    @functools.cached_property
+    def unseen(self) -> Floats:
+        """For each dropped column, the mix of those written that the effects absorb."""
+        names = (self.whole or self).names
+        mixes = np.zeros((len(names), len(self.dropped)))
+        for column, (name, partners) in enumerate(self.dropped.items()):
+            for other, multiple in ({name: -1.0} | partners).items():
+                mixes[names.index(other), column] = multiple
+        return mixes
+
     @property
     def variables(self) -> list[str]:
         """The columns of the data that the design reads, in the order written."""
