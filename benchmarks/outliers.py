@@ -63,15 +63,32 @@ def firms(rows):
     return pd.DataFrame(x, columns=NAMES[:3]).assign(y=y, id=firm, year=year)
 
 
-def fit_absorbed(formula, frame):
-    model = RobustifiedLS.from_formula(formula, frame)
+def workers(rows):
+    """Ten years of each worker, who moves in one year of twenty to a firm nearby.
+
+    The firms, of ten workers each, lie on a ring, so that long chains connect them.
+    """
+    rng, count = np.random.default_rng(0), rows // 100
+    shape = rows // 10, 10
+    moves = (rng.random(shape) < 0.05) * rng.integers(-10, 11, shape)
+    firm = (rng.integers(count, size=(shape[0], 1)) + moves.cumsum(axis=1)) % count
+    firm, worker = firm.ravel(), np.arange(rows) // 10
+    x = rng.standard_normal((rows, 3)) + np.sin(firm)[:, None]
+    y = x.sum(axis=1) + np.cos(worker) + np.sin(firm) + rng.standard_normal(rows)
+    y += 10 * (rng.random(rows) < 0.02)
+    return pd.DataFrame(x, columns=NAMES[:3]).assign(y=y, id=worker, firm=firm)
+
+
+def fit_absorbed(formula, frame, **options):
+    model = RobustifiedLS.from_formula(formula, frame, **options)
     return model.fit(cov_type="cluster", cov_kwds={"groups": "id"}).objective
 
 
-def feols(formula, frame):
+def feols(formula, demeaner, frame):
     import pyfixest
 
-    resid = pyfixest.feols(formula, frame, vcov={"CRV1": "id"}).resid()
+    solver = getattr(pyfixest, demeaner)()
+    resid = pyfixest.feols(formula, frame, vcov={"CRV1": "id"}, demeaner=solver).resid()
     return resid @ resid
 
 
@@ -80,19 +97,38 @@ def fit_unchecked(frame):
 
 
 FIRMS = "y ~ x1 + x2 + x3 | id + year"
-# The peer removes no outliers, so it solves once where we solve two or three times.
+WORKERS = "y ~ x1 + x2 + x3 | id + firm"
+# The peer has the fastest of its demeaners in each case; on the workers, alternating
+# projections do not converge. It removes no outliers, and so solves once where our
+# default solves three times.
 COMPARISONS += [
     Comparison(
-        f"RobustifiedLS, absorbed effects, {name}",
+        f"RobustifiedLS{', cutoff=inf' if options else ''}, absorbed effects, {name}",
         load,
-        functools.partial(fit_absorbed, formula),
-        PythonPeer("pyfixest.feols", functools.partial(feols, formula), ("pyfixest",)),
-        1 / 5,
+        functools.partial(fit_absorbed, formula, **options),
+        PythonPeer(
+            f"pyfixest.feols, {demeaner}",
+            functools.partial(feols, formula, demeaner),
+            ("pyfixest",),
+        ),
+        1,
     )
-    for name, load, formula in [
-        ("airfare", airfare, "lfare ~ concen | id + year"),
-        ("n = 1,000,000, 100,000 effects", functools.partial(firms, 10**6), FIRMS),
+    for name, load, formula, demeaner in [
+        ("airfare", airfare, "lfare ~ concen | id + year", "MapDemeaner"),
+        (
+            "n = 1,000,000, 100,000 firms and 10 years",
+            functools.partial(firms, 10**6),
+            FIRMS,
+            "MapDemeaner",
+        ),
+        (
+            "n = 1,000,000, 100,000 workers in 10,000 firms",
+            functools.partial(workers, 10**6),
+            WORKERS,
+            "LsmrDemeaner",
+        ),
     ]
+    for options in ({}, {"cutoff": np.inf})
 ]
 
 SCALING = [

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.models import CASES, Case, assert_same_fit, standard_data
+from tests.staggered import staggered
 
 FEATURES = ("weights", "clusters", "effects", "instruments", "LTS start")
 BY_NAME = {case.name: case for case in CASES}
@@ -166,6 +167,57 @@ def test_absorbed_effects_are_dummies_where_nothing_is_trimmed(setting):
     assert_allclose(own.iloc[:, :2], theirs.loc[own.index].iloc[:, :2], 10 * precision)
 
 
+def by_hand(variable, levels, times="1"):
+    return " + ".join(f"I({times} * ({variable} == {level}))" for level in levels)
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in CASES if "effects" not in c.lacks], ids=lambda c: c.name
+)
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("treated * post | unit + year", "I(treated * post) | unit + year"),
+        ("treated * x | unit + state^year", "x + I(treated * x) | unit + cell"),
+        *(
+            (
+                f"{event} | unit + year",
+                f"{by_hand('year', years, 'treated')} | unit + year",
+            )
+            for event, years in [
+                ("i(year, treated, ref=2)", [0, 1, 3, 4, 5]),
+                ("treated * C(year, Treatment(2))", [0, 1, 3, 4, 5]),
+                ("treated:C(year, Treatment(2))", [0, 1, 3, 4, 5]),
+                ("treated:C(year)", [1, 2, 3, 4, 5]),
+            ]
+        ),
+        (
+            "i(rel, ref=[-1, -1000]) | unit + year",
+            f"{by_hand('rel', [-4, -3, -2, 0, 1, 2, 3])} | unit + year",
+        ),
+    ],
+)
+def test_formulas_mean_their_columns_on_every_model_that_absorbs(case, typed, meant):
+    frame = staggered(units=240, years=6).eval("cell = 10 * state + year")
+    start = {"Pan": "censored ~ d", "Par": "y ~ [d ~ z]"}.get(case.name[:3], "y ~ d")
+    # The partial forms give a large factor's levels no features, unlike plain columns.
+    options = {"features": "raw"} if case.is_iv else {}
+    found, expected = (
+        case.cls.from_formula(f"{start} + {rest}", frame, **options).fit(
+            cov_type="sandwich"
+        )
+        for rest in (typed, meant)
+    )
+    own, theirs = (
+        fit.params[~fit.params.index.str.match(r"C\((state|year|cell)\)(:C|\[)")]
+        for fit in (found, expected)
+    )
+    if case.name != "PanelTLAD":  # whose minimum is flat along dummies
+        assert_allclose(np.sort(own), np.sort(theirs), atol=case.precision)
+    assert_allclose(found.objective, expected.objective, case.precision)
+    assert found.df_resid == expected.df_resid
+
+
 @each_setting()
 def test_hc3_and_the_jackknife_are_near_their_sandwiches(setting):
     """With equal groups they differ by about 1 / G, in effects and predictions too."""
@@ -188,10 +240,8 @@ def test_hc3_and_the_jackknife_are_near_their_sandwiches(setting):
     ratios += [
         other.get_margeff(**which).margeff_se / plain.get_margeff(**which).margeff_se
     ]
-    if "effects" not in setting.features:
-        rows = data().iloc[:3]
-        one, two = (r.get_prediction(rows, **which).se for r in (other, plain))
-        ratios += [(one / two)[~np.isnan(two)]]
+    one, two = (r.get_prediction(data().iloc[:3], **which).se for r in (other, plain))
+    ratios += [(one / two)[~np.isnan(two)]]
     ratios = np.concatenate(ratios)
     assert ((low < ratios) & (ratios < high)).all(), ratios
 

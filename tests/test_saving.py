@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from semirobust.base import state
 from tests.base.toy import Toy
 from tests.models import CASES, clean_fit, fit, standard_data
+from tests.staggered import staggered
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -216,3 +217,16 @@ def test_tests_and_effects_that_were_pickled_alone_load():
     assert saved["panel test"][0].diagnostics.check.iloc[0] == "legacy"
     assert saved["constants"][0].lambda3 < 3
     assert saved["robustness"][0].pvalue <= 1
+
+
+def test_fits_with_effects_from_format_3_load_whole():
+    # 0.3.0 wrote each with its fitted values and its sandwich errors.
+    saved = pickle.loads((SAVED / "format3" / "effects.pickle").read_bytes())
+    rows = staggered(units=24)
+    for name, (results, predicted, errors) in saved.items():
+        assert_allclose(results.predict(rows), predicted, err_msg=name)
+        with warnings.catch_warnings(action="ignore"):
+            again = pickle.loads(pickle.dumps(results)).get_robustcov_results()
+            assert np.isfinite(again.get_prediction(rows).se).all()
+        assert_allclose(again.bse, errors, 1e-6, err_msg=name)
+    assert "educ (absorbed)" in " ".join(str(saved["panel"][0].summary()).split())

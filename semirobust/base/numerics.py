@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from semirobust._ext.level_sums import level_sums
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
@@ -63,7 +65,7 @@ def reciprocal(values: Floats | float, floor: Floats | float = 0.0) -> Floats:
 
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """Add up the rows of ``values`` that share a code in ``range(count)``."""
-    return np.column_stack([np.bincount(codes, column, count) for column in values.T])
+    return level_sums(np.asarray(codes, np.intp), np.asarray(values, float), count)
 
 
 def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from semirobust._ext.level_sums import level_sums, subtract_levels
 from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 
 # Up to this many levels outside the largest factor, an eigendecomposition of the
@@ -36,13 +37,6 @@ _ZERO = 1e-11
 _TOLERANCE = 1e-11
 # What rounding leaves of a column that the largest factor absorbs, as a share of it.
 _ROUNDING = 1e-14
-
-
-def _with_entries(matrix: sparse.csc_array, entries: Floats) -> sparse.csc_array:
-    """Other values in the same places, without the cost of checking those again."""
-    changed = copy.copy(matrix)
-    changed.data = np.ascontiguousarray(entries, dtype=float)
-    return changed
 
 
 def _column_products(left: Floats, right: Floats) -> Floats:
@@ -62,37 +56,35 @@ class Absorber:
     """
 
     def __init__(self, codes: Sequence[Ints], weights: Floats | None = None) -> None:
-        self.codes = list(codes)
+        self.codes = [np.asarray(own, dtype=np.intp) for own in codes]
         self.sizes = [int(own.max()) + 1 for own in self.codes]
         self.largest = int(np.argmax(self.sizes))
         self._others = [j for j in range(len(self.codes)) if j != self.largest]
-        self._first = self._dummies([self.largest], codes)
-        self._first_sums = self._first.T
-        if self._others:
-            self._rest = self._dummies(self._others, codes)
-            self._rest_sums = self._rest.T
         self._weigh(weights)
 
-    def _dummies(self, ways: list[int], codes: Sequence[Ints]) -> sparse.csr_array:
-        """The dummies of some factors, side by side."""
+    def _dummies(
+        self, ways: list[int], codes: Sequence[Ints], weights: Floats | None = None
+    ) -> sparse.csr_array:
+        """The dummies of some factors, side by side, times any weights."""
         offsets = np.cumsum([0, *(self.sizes[j] for j in ways)])
         columns = np.column_stack([codes[j] for j in ways]) + offsets[:-1]
         starts = np.arange(0, columns.size + 1, len(ways))
-        layout = (np.ones(columns.size), columns.ravel(), starts)
+        each = np.ones(len(columns)) if weights is None else weights
+        layout = (each.repeat(len(ways)), columns.ravel(), starts)
         return sparse.csr_array(layout, shape=(len(columns), offsets[-1]))
+
+    def _cross(self, ways: list[int]) -> sparse.csr_array:
+        """The weight in each level of these factors and each of the smaller ones."""
+        weighted = self._dummies(ways, self.codes, self.weights)
+        return weighted.T.tocsr() @ self._dummies(self._others, self.codes)
 
     def _weigh(self, weights: Floats | None) -> None:
         """Work out everything that depends on the weights."""
         self.weights = weights
         self._totals = [np.bincount(own, weights).astype(float) for own in self.codes]
         self._inverse_totals = reciprocal(self._totals[self.largest])[:, None]
-        if weights is not None:
-            self._first_sums = _with_entries(self._first_sums, weights)
         if not self._others:
             return
-        if weights is not None:
-            entries = np.repeat(weights, len(self._others))
-            self._rest_sums = _with_entries(self._rest_sums, entries)
         self._rest_totals = np.concatenate([self._totals[j] for j in self._others])
         # Where C is nearly full, as in a panel, dense tables are far quicker.
         cells = self.sizes[self.largest] * len(self._rest_totals)
@@ -100,12 +92,14 @@ class Absorber:
         if self._is_small and cells <= 4 * len(self.codes[0]):
             self._crossed = self._table([self.largest])
         else:
-            self._crossed = (self._first_sums @ self._rest).tocsr()
+            self._crossed = self._cross([self.largest])
 
     def _table(self, ways: list[int]) -> Floats:
-        """The weight in each level of these factors and each of the smaller ones."""
+        """`_cross` as a dense matrix."""
 
         def block(i: int, j: int) -> Floats:
+            if i == j:
+                return np.diag(self._totals[i])
             shape = self.sizes[i], self.sizes[j]
             cells = self.codes[i] * shape[1] + self.codes[j]
             totals = np.bincount(cells, self.weights, math.prod(shape))
@@ -126,10 +120,7 @@ class Absorber:
 
     def decompose(self, values: Floats) -> tuple[Floats, list[Floats]]:
         """`residuals` and `effects` at the cost of one."""
-        residuals, first, rest = self._project(values)
-        ends = np.cumsum([self.sizes[j] for j in self._others], dtype=np.intp)
-        effects = np.split(rest, ends)[:-1]
-        effects.insert(self.largest, first)
+        residuals, effects = self._project(values)
         shaped = [own.reshape(-1, *values.shape[1:]) for own in effects]
         return residuals.reshape(values.shape), shaped
 
@@ -139,16 +130,14 @@ class Absorber:
         There is a column for each combination of levels, which must be `determined`.
         """
         marks = self._dummies([self.largest], codes).T.toarray()
-        found = self._inverse_totals * marks
+        first = self._inverse_totals * marks
+        rows = np.zeros((len(self.codes[0]), len(codes[0])))
         if self._others:
             marks = self._dummies(self._others, codes).T.toarray()
-            sums = marks - self._crossed.T @ found
-            if self._is_small:
-                rest = self._inverse_root @ (self._inverse_root.T @ sums)
-            else:
-                rest = self._iterate(sums, _TOLERANCE**2 * found.sum(axis=0))
-            found -= self._inverse_totals * (self._crossed @ rest)
-        rows = self._first @ found + (self._rest @ rest if self._others else 0)
+            allowed = _TOLERANCE**2 * first.sum(axis=0)
+            rest = self._solve(marks - self._crossed.T @ first, allowed)
+            self._subtract_rest(rows, -rest)
+        subtract_levels(self.codes[self.largest], rows, -first)
         return rows if self.weights is None else rows * self.weights[:, None]
 
     def slack(self) -> list[Floats]:
@@ -176,31 +165,41 @@ class Absorber:
         other._weigh(np.where(rows, 1.0 if self.weights is None else self.weights, 0.0))
         return other
 
-    def _project(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """The residuals, the effects of the largest factor, and those of the rest."""
+    def _sums(self, way: int, values: Floats) -> Floats:
+        return level_sums(self.codes[way], values, self.sizes[way], self.weights)
+
+    def _project(self, values: Floats) -> tuple[Floats, list[Floats]]:
+        """The residuals, in the same order in memory, and each factor's effects."""
         columns = np.asarray(values, dtype=float).reshape(len(values), -1)
         # Without its origin a constant is exactly zero, and a date keeps its digits.
         origin = columns[0 if self.weights is None else np.argmax(self.weights)]
-        within = np.subtract(columns, origin, order="C")
-        means = self._inverse_totals * (self._first_sums @ within)
-        within -= self._first @ means
+        within = columns - origin
+        means = self._inverse_totals * self._sums(self.largest, within)
+        subtract_levels(self.codes[self.largest], within, means)
         if not self._others:
-            return within, means + origin, np.empty((0, columns.shape[1]))
-        sums = self._rest_sums @ within
+            return within, [means + origin]
+        sums = np.concatenate([self._sums(j, within) for j in self._others])
+        allowed = _ROUNDING**2 * (self._totals[self.largest] @ means**2)
+        if not self._is_small:
+            weighted = within if self.weights is None else (within.T * self.weights).T
+            allowed += _TOLERANCE**2 * _column_products(weighted, within)
+        effects = self._subtract_rest(within, self._solve(sums, allowed))
+        effects[self.largest] += means + origin
+        return within, effects
+
+    def _subtract_rest(self, values: Floats, rest: Floats) -> list[Floats]:
+        """In place, take out Eb less its means in D; return that by factor."""
+        effects = np.split(rest, np.cumsum([self.sizes[j] for j in self._others]))[:-1]
+        effects.insert(self.largest, -self._inverse_totals * (self._crossed @ rest))
+        for codes, own in zip(self.codes, effects, strict=True):
+            subtract_levels(codes, values, own)
+        return effects
+
+    def _solve(self, sums: Floats, allowed: Floats) -> Floats:
+        """A solution of the reduced system."""
         if self._is_small:
-            basis = self._inverse_root
-            rest = basis @ (basis.T @ sums)
-        else:
-            weighted = (
-                within if self.weights is None else within * self.weights[:, None]
-            )
-            left = _column_products(weighted, within)
-            removed = self._totals[self.largest] @ means**2
-            rest = self._iterate(sums, _TOLERANCE**2 * left + _ROUNDING**2 * removed)
-        overlap = self._inverse_totals * (self._crossed @ rest)
-        within -= self._rest @ rest
-        within += self._first @ overlap
-        return within, means - overlap + origin, rest
+            return self._inverse_root @ (self._inverse_root.T @ sums)
+        return self._iterate(sums, allowed)
 
     @property
     def _is_small(self) -> bool:
@@ -224,18 +223,29 @@ class Absorber:
         solver takes one column, and so would read the matrix once for each.
         """
         crossed, inverse_totals = self._crossed, self._inverse_totals
-        products = (self._rest_sums @ self._rest).tocsr()
+        assert isinstance(crossed, sparse.csr_array)
+        products, system = self._cross(self._others), None
+        # Where few units move, the system has far fewer entries than C, and takes many
+        # steps. So it is written out, once the steps have cost as much as that does.
+        links = np.diff(crossed.indptr).astype(float)
+        break_even = int(links @ links / max(crossed.nnz, 1))
         diagonal = self._rest_totals - (crossed * crossed).T @ inverse_totals[:, 0]
         scaling = reciprocal(diagonal, _ZERO * self._rest_totals)[:, None]
         solution, residual = np.zeros_like(sums), sums.copy()
         direction = scaling * residual
         error = _column_products(residual, direction)
         # Exact arithmetic would need one step a level at most.
-        for _ in range(20 * len(sums)):
+        for count in range(20 * len(sums)):
             if not (active := error > allowed).any():
                 return solution
-            overlap = inverse_totals * (crossed @ direction)
-            image = products @ direction - crossed.T @ overlap
+            if count == break_even:
+                written = products - crossed.T @ (crossed * inverse_totals)
+                system = written.tocsr() if written.nnz < 2 * crossed.nnz else None
+            if system is None:
+                overlap = inverse_totals * (crossed @ direction)
+                image = products @ direction - crossed.T @ overlap
+            else:
+                image = system @ direction
             step = active * error * reciprocal(_column_products(direction, image))
             solution += step * direction
             residual -= step * image
@@ -304,7 +314,8 @@ class Absorber:
             step = _LEVERAGE_CELLS // len(self._rest_totals)
             for start in range(0, len(first), step):
                 rows = slice(start, start + step)
-                loadings = self._rest[rows] @ self._inverse_root
+                dummies = self._dummies(self._others, [c[rows] for c in self.codes])
+                loadings = dummies @ self._inverse_root
                 loadings -= means[first[rows]] @ self._inverse_root
                 values[rows] += np.einsum("ij,ij->i", loadings, loadings)
         return weights * values

@@ -152,8 +152,7 @@ def test_absorbed_effects_equal_dummies(model):
     assert_allclose(absorbed.fittedvalues, dummies.fittedvalues, atol=1e-5)
     assert_allclose(absorbed.first_stage.F, dummies.first_stage.F)
     assert absorbed.df_resid == dummies.df_resid
-    with pytest.raises(ValueError, match="as dummies"):
-        absorbed.predict(data)
+    assert_allclose(absorbed.predict(data), absorbed.fittedvalues)
 
 
 @pytest.mark.parametrize("model", [PartialMDep, PartialMMD, MMD])

@@ -205,8 +205,6 @@ def test_absorbed_fits_are_saved_and_predict_without_their_data():
         with pytest.raises(ValueError, match=message):
             loaded.predict(new)
         assert_allclose(loaded.predict(new, effects=False), data.x * loaded.params["x"])
-    with pytest.raises(ValueError, match="no standard errors"):
-        results.get_prediction(data)
     assert_allclose(
         results.get_prediction(data, effects=False).se, abs(data.x) * results.bse["x"]
     )

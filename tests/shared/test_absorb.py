@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from semirobust._ext.level_sums import level_sums, subtract_levels
 from semirobust.shared import absorb
 from semirobust.shared.absorb import Absorber
 
@@ -66,3 +67,37 @@ def test_the_leverage_of_many_levels_is_exact_in_a_balanced_panel(monkeypatch):
     columns = dummies(codes)
     expected = np.diag(columns @ np.linalg.pinv(columns))
     assert_allclose(Absorber(codes).leverage(), expected)
+
+
+@pytest.mark.parametrize("direct_levels", [0, 300])
+@pytest.mark.parametrize("kind", ["one", "two", "three", "nested", "islands", "chain"])
+def test_loadings_and_slack_are_those_of_dummies(kind, direct_levels, monkeypatch):
+    monkeypatch.setattr(absorb, "_DIRECT_LEVELS", direct_levels)
+    rng = np.random.default_rng(0)
+    codes, weights = factors(kind, rng), rng.uniform(1, 9, 240)
+    design, root = dummies(codes), np.sqrt(weights)
+    inverse = np.linalg.pinv(design * root[:, None]) * root
+    shuffled = [rng.permutation(own) for own in codes]
+    new, absorber = dummies(shuffled), Absorber(codes, weights)
+    known = np.isclose(new @ inverse @ design, new).all(axis=1)
+    slack = sum(e[c] for e, c in zip(absorber.slack(), shuffled, strict=True))
+    assert np.array_equal(known, (np.abs(slack) < 1e-6).all(axis=1))
+    found = absorber.loadings([own[known] for own in shuffled])
+    assert_allclose(found.T, new[known] @ inverse, atol=1e-8)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_kernels_are_products_with_dummies(order):
+    rng = np.random.default_rng(0)
+    codes, weights = rng.integers(7, size=50), rng.random(50)
+    values, design = np.array(rng.normal(size=(50, 3)), order=order), np.eye(8)[codes]
+    assert_allclose(level_sums(codes, values, 8), design.T @ values)
+    sums = level_sums(codes, values, 8, weights)
+    assert_allclose(sums, design.T * weights @ values)
+    expected = values - design @ sums
+    subtract_levels(codes, values, sums)
+    assert_allclose(values, expected)
+    for bad in (codes - 1, codes + 2, codes[1:]):
+        with pytest.raises(ValueError, match="one of the levels"):
+            level_sums(bad, values, 8)

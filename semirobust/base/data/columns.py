@@ -251,6 +251,12 @@ def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
         ends = np.array([values.min(), values.max()])
         if ((larger := values == ends[1]) | (values == ends[0])).all():
             return larger.astype(np.intp), pd.Index(ends)
+        # Nor do whole numbers in a range no longer than the column.
+        narrow = 0 <= ends[0] < ends[1] < len(values)
+        if narrow and ((places := values.astype(np.intp)) == values).all():
+            present = np.bincount(places) > 0
+            numbers = np.flatnonzero(present).astype(float)
+            return (np.cumsum(present) - 1)[places], pd.Index(numbers)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:  # labels of types that do not compare

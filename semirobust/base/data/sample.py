@@ -54,7 +54,7 @@ class Identifiers:
     @property
     def column(self) -> pd.Series:
         """The label of each row."""
-        return pd.Series(self.levels[self.codes], name=self.name)
+        return pd.Series(self.levels.to_flat_index()[self.codes], name=self.name)
 
     def of_each_level(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's value of a column; None if that changes within a level."""
@@ -222,6 +222,15 @@ class Sample:
 
     def identifiers(self, source: Any, role: str) -> Identifiers:
         """Labels given after the rows were chosen, matched to the rows used."""
+        if isinstance(source, str):
+            rows = self.rows
+            for known in rows.labels.values():
+                if known.name == source:
+                    return known
+            columns = rows.variables if rows.frame is None else rows.frame
+            if source not in columns and len(names := crossed_names(source)) > 1:
+                ways = {name: self.identifiers(name, role).column for name in names}
+                return Identifiers.crossing(ways)
         column = self._match(source, role)
         name = role if column.name is None else str(column.name)
         codes, levels = factorize(normalize(column))
@@ -235,13 +244,6 @@ class Sample:
     def _match(self, source: Any, role: str) -> pd.Series:
         rows = self.rows
         if isinstance(source, str):
-            for known in rows.labels.values():
-                if known.name == source:
-                    return known.column
-            columns = rows.variables if rows.frame is None else rows.frame
-            if source not in columns and len(names := crossed_names(source)) > 1:
-                ways = {name: self.identifiers(name, role).column for name in names}
-                return Identifiers.crossing(ways).column
             if rows.frame is not None:
                 return (
                     get_column(rows.frame, source).iloc[rows.positions].rename(source)

@@ -72,7 +72,7 @@ class ExtendedRegression(Problem):
 
     follows_paper: ClassVar[bool] = False
 
-    columns: Floats  # rows × (regressors, excluded instruments, outcome)
+    columns: Floats  # rows × (regressors, excluded instruments, outcome), column-major
     spreads: Floats  # what each was divided by
     instruments: Ints | None  # the numbers of all the columns that are instruments
     weights: Floats | None
@@ -110,7 +110,7 @@ class ExtendedRegression(Problem):
             unit=float(spread[-1]),
             magnitudes=(np.abs(centre) + spread)[own],
             nobs=nobs,
-            columns=np.ascontiguousarray(lines.T),
+            columns=lines.T,
             spreads=spread,
             instruments=instruments,
             weights=weights,
@@ -198,7 +198,8 @@ class ExtendedRegression(Problem):
         Raises LinAlgError if something is unidentified and no row would help.
         """
         root = np.sqrt(weights)[:, None]
-        lengths = np.sqrt(weights @ np.square(self.columns[:, :-1]))
+        given = self.columns[:, :-1]
+        lengths = np.sqrt(np.einsum("i,ij,ij->j", weights, given, given))
         lengths[lengths == 0] = 1
         scaled = columns[:, :-1] * root
         moments = scaled.T @ scaled / np.outer(lengths, lengths)

@@ -44,6 +44,12 @@ class Linearization(NamedTuple):
     spread: Floats | float = 1.0  # a residual's standard deviation over an error's
     crossing: Floats | float = 1.0  # 1/2 if a row can cross the cut-off only in a pair
 
+    def of_rows(self, rows: slice) -> "Linearization":
+        """The same for some rows."""
+        return self._make(
+            own[rows] if isinstance(own, np.ndarray) else own for own in self
+        )
+
 
 Search = Callable[[Any, int, Floats | None], tuple[Floats, bool]]
 """From a plain regression, h and one more start to LTS, and whether it settled."""

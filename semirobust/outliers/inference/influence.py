@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semirobust.base.numerics import Floats, reciprocal
+from semirobust.base.numerics import Floats, reciprocal, row_blocks
 from semirobust.outliers.fitting.expansions import cutoff_of, tau, truncated_variance
 from semirobust.outliers.fitting.problem import Linearization, Stage
 from semirobust.outliers.fitting.procedure import Fit
@@ -19,16 +19,18 @@ _MANY_STEPS = 20
 # and would make the errors endless. Normal errors at a gauge of 5% pass on 1/4.
 _MOST_SCALE_FEEDBACK = 0.95
 _MOST_FEEDBACK = 0.8
+_BLOCK_ROWS = 8192  # few enough to stay in cache
 
 
-def density_weights(distances: Floats, scale: float, singletons: int = 0) -> Floats:
+def density_weights(distances: Floats, scale: float, nobs: int | None = None) -> Floats:
     """Kernel weights whose mean estimates the density of ``distances`` at zero.
 
     The curvature of LTS is a small difference between the share kept and a multiple
     of the density, so the bias of a second-order kernel would swamp it. This is the
-    Gaussian kernel of order four, with the rate of bandwidth that suits that order.
+    Gaussian kernel of order four, with the rate of bandwidth that suits that order, for
+    ``nobs`` rows if these are not all that count.
     """
-    bandwidth = 1.2 * scale * (len(distances) - singletons) ** (-1 / 9)
+    bandwidth = 1.2 * scale * (nobs or len(distances)) ** (-1 / 9)
     squares = np.minimum(np.abs(distances) / bandwidth, 30) ** 2
     return (3 - squares) * np.exp(-squares / 2) / (bandwidth * math.sqrt(8 * math.pi))
 
@@ -59,14 +61,14 @@ class Influence:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit = fit
+        self._fit, self._nobs = fit, fit.problem.nobs - fit.problem.n_singletons
         regular, self.error_scale = regular_rows(fit)
         self._retained = np.count_nonzero(fit.last.kept) / np.count_nonzero(regular)
         # In these coordinates the last stage's Z'WZ is the identity.
         last = fit.problem.linearize(fit.last)
         self._basis = kept_root(last, fit.last)
         self._plain = fit.problem.follows_paper
-        self._x = last.x @ self._basis
+        self._x = self._in_basis(last.x)
         self.precise = crowding(fit) < 1
         self._judging, values = self._follow_stages()
         self.values = self._in_problem(values)
@@ -86,8 +88,12 @@ class Influence:
 
     def _equations(self, stage: Stage) -> Linearization:
         own = self._fit.problem.linearize(stage)
-        x = self._x if self._plain or stage is self._fit.last else own.x @ self._basis
-        return own._replace(x=x, z=x if own.z is own.x else own.z @ self._basis)
+        x = self._x if self._plain or stage is self._fit.last else self._in_basis(own.x)
+        return own._replace(x=x, z=x if own.z is own.x else self._in_basis(own.z))
+
+    def _in_basis(self, columns: Floats) -> Floats:
+        """Column-major, in which scaling the rows is several times as quick."""
+        return (self._basis.T @ columns.T).T
 
     def _follow_stages(self) -> tuple[Floats, Floats]:
         """The values before the last step, and after it."""
@@ -120,7 +126,9 @@ class Influence:
         equations = self._equations(stage)
         resid, weights = equations.resid, equations.weights * stage.kept
         shares = weights * np.square(equations.spread)
-        variance = weights @ resid**2 / shares.sum()
+        scores = weights * resid
+        squares = scores * resid
+        variance = squares.sum() / shares.sum()
         size = self._fit.problem.width + 1
         inverse = np.zeros((size, size))
         root = (
@@ -129,11 +137,11 @@ class Influence:
         inverse[:-1, :-1] = root @ root.T
         inverse[-1, -1] = stage.scale / (2 * variance * shares.sum())
         # With instruments the sum of squares is not at its minimum, and so moves.
-        tilt = -2 * (weights * resid) @ equations.x
+        tilt = -2 * (scores @ equations.x)
         inverse[-1, :-1] = inverse[-1, -1] * tilt @ inverse[:-1, :-1]
-        terms = np.empty((len(resid), size))
-        np.multiply(equations.z, (weights * resid)[:, None], out=terms[:, :-1])
-        terms[:, -1] = weights * resid**2 - variance * shares
+        terms = np.empty((len(resid), size), order="F")
+        np.multiply(equations.z, scores[:, None], out=terms[:, :-1])
+        terms[:, -1] = squares - variance * shares
         return terms @ inverse.T, inverse, float(variance)
 
     def _curvature(self, stage: Stage, edge: Floats) -> Floats:
@@ -182,26 +190,36 @@ class Influence:
         if math.isinf(cutoff):
             return own, carried
         old, new = self._equations(before), self._equations(stage)
+        for rows in row_blocks(len(own), _BLOCK_ROWS):
+            some = (part.of_rows(rows) for part in (old, new))
+            carried += self._crossings(*some, before.scale, variance)
+        return own, inverse @ carried
+
+    def _crossings(
+        self, old: Linearization, new: Linearization, scale: float, variance: float
+    ) -> Floats:
+        """Some rows' part in the derivative of a step's equations."""
+        cutoff = self._fit.procedure.cutoff
         old_units, new_units = reciprocal(old.spread), reciprocal(new.spread)
         judged, resid = old.resid * old_units, new.resid * new_units
         weights = new.weights * new.crossing * (old_units > 0)
         # A change of coefficients moves rows in at one end and out at the other; a
         # change of scale moves them in at both. Line 0 is of e, and line 1 of e².
         by_shift, by_scale = np.zeros((2, 2, len(resid)))
-        singletons = self._fit.problem.n_singletons
         for side in (-1, 1):
-            distance = judged - side * cutoff * before.scale
+            distance = judged - side * cutoff * scale
             at_edge = resid - distance
             added = np.array([at_edge * new_units, at_edge**2 - variance])
-            added *= weights * density_weights(distance, self.error_scale, singletons)
+            added *= weights * density_weights(distance, self.error_scale, self._nobs)
             by_shift += side * added
             by_scale += added
         by_shift *= old_units
-        carried[:-1, :-1] = (new.z * by_shift[0][:, None]).T @ old.x
-        carried[-1, :-1] = by_shift[1] @ old.x
-        carried[:-1, -1] = cutoff * by_scale[0] @ new.z
-        carried[-1, -1] = cutoff * by_scale[1].sum()
-        return own, inverse @ carried
+        found = np.empty((old.x.shape[1] + 1,) * 2)
+        found[:-1, :-1] = (new.z * by_shift[0][:, None]).T @ old.x
+        found[-1, :-1] = by_shift[1] @ old.x
+        found[:-1, -1] = cutoff * by_scale[0] @ new.z
+        found[-1, -1] = cutoff * by_scale[1].sum()
+        return found
 
     def _fixed_point(self, stage: Stage) -> Floats:
         own, carried = self._step(stage, stage)

@@ -1,0 +1,6 @@
+from semirobust.base.numerics import Floats, Ints
+
+def level_sums(
+    codes: Ints, values: Floats, count: int, weights: Floats | None = None
+) -> Floats: ...
+def subtract_levels(codes: Ints, values: Floats, effects: Floats) -> None: ...

@@ -1,0 +1,112 @@
+"""i(), a^b and the bar, and what is said of the habits that do not carry over."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import semirobust as sr
+from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
+from tests.staggered import staggered
+
+
+def fit(formula, data=None, **options):
+    data = staggered() if data is None else data
+    model = sr.RobustifiedLS.from_formula(formula, data, cutoff=np.inf, **options)
+    return model.fit(check=False)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("x | unit[year]", r"'y ~ x \+ C\(unit\):year \| unit'"),
+        ("x + educ | unit", "drop_absorbed=True"),
+        ("x + treated + post | unit + year", "'treated', 'post' does not vary"),
+        ("i(rel, ref=-1) | unit + year", r"i\(rel, ref=\[-1, -1000\]\)"),
+        ("i(year, ref=9) | unit", "reference 9 of"),
+        ("i(year, 2) | unit", "by is not a variable"),
+        ("i(year, keep=2) | unit", "Cannot read"),
+        ("i(post, ref=[0, 1]) | unit", "Every level"),
+    ],
+)
+def test_what_cannot_be_fitted_names_its_cure(formula, message):
+    with pytest.raises(ValueError, match=message):
+        fit(f"y ~ {formula}")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_the_spelling_offered_for_slopes_works():
+    data = staggered()
+    found = fit("y ~ x + C(state):year | state + year", data)
+    trends = [(data.state == s) * data.year for s in range(1, 12)]
+    dummies = [np.eye(12)[data.state], np.eye(6)[data.year][:, 1:]]
+    design = np.column_stack([data.x, *trends, *dummies])
+    assert_allclose(found.params["x"], np.linalg.lstsq(design, data.y)[0][0])
+
+
+@pytest.mark.parametrize("keyword", ["vcov", "cluster"])
+def test_a_foreign_keyword_gets_ours(keyword):
+    with pytest.raises(TypeError, match="cov_type="):
+        fit("y ~ x | unit", **{keyword: "unit"})
+    with pytest.raises(TypeError, match="cov_type="):
+        sr.LTS.from_formula("y ~ x", staggered()).fit(**{keyword: "unit"})
+
+
+def test_a_users_own_i_keeps_its_meaning():
+    data = staggered().assign(i=lambda d: d.x)
+    assert_allclose(fit("y ~ i + i(post)", data).params, fit("y ~ x + post").params)
+
+    def i(values):
+        return 2 * values
+
+    found = sr.RobustifiedLS.from_formula("y ~ i(x)", data, cutoff=np.inf)
+    assert_allclose(found.exog[:, 1], 2 * data.x)
+
+
+def test_a_caret_among_the_regressors_warns():
+    with pytest.warns(SpecificationWarning, match="exclusive or"):
+        fit("y ~ x + I(state ^ year)")
+
+
+def test_a_second_base_is_never_chosen_in_silence():
+    treated = staggered().query("treated == 1")
+    with pytest.warns(IdentificationWarning, match="also cost"):
+        fit("y ~ i(rel, ref=-1) | unit + year", treated, drop_absorbed=True)
+
+
+def test_clusters_may_be_crossed():
+    results = fit("y ~ x | unit")
+    cells = staggered().eval("10 * state + year")
+    found, expected = (
+        results.get_robustcov_results("cluster", groups=g)
+        for g in ("state^year", cells)
+    )
+    assert_allclose(found.bse, expected.bse)
+
+
+def test_event_times_can_be_tested_and_have_effects():
+    results = fit("y ~ x + i(rel, ref=[-1, -1000]) | unit + year")
+    assert_allclose(results.t_test("rel::0 = 0").tvalue, results.tvalues["rel::0"])
+    leads = results.wald_test("rel::-2 = 0, rel::-3 = 0")
+    assert leads.df_denom == 2
+    effects = results.get_margeff().summary_frame()["dy/dx"]
+    assert_allclose(effects[["rel[-1]", "rel[0]"]], [0, results.params["rel::0"]])
+
+
+@pytest.mark.parametrize("model", [sr.PanelTLS, sr.PanelTLAD])
+def test_a_panels_unit_is_the_first_effect(model):
+    data = staggered()
+    found = model.from_formula("censored ~ x + d | unit + year", data)
+    expected = model.from_formula("censored ~ x + d + C(year)", data, groups="unit")
+    assert found.exog_names == expected.exog_names
+    assert found.objective(np.ones(7)) == expected.objective(np.ones(7))
+    with pytest.raises(ValueError, match="Write the unit first"):
+        model.from_formula("censored ~ x | year + unit", data)
+
+
+@pytest.mark.parametrize("filler", [np.nan, np.inf, 999])
+def test_a_limit_known_only_where_it_binds(filler):
+    data = staggered().assign(cap=lambda d: 2 + d.w, y=lambda d: d.y.clip(upper=d.cap))
+    sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
+    data["cap"] = data.cap.where(data.y == data.cap, filler)
+    with pytest.raises(ValueError, match=r"'cap' .* known on uncensored rows"):
+        sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
