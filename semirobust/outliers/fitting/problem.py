@@ -46,9 +46,8 @@ class Linearization(NamedTuple):
 
     def of_rows(self, rows: slice) -> "Linearization":
         """The same for some rows."""
-        return self._make(
-            own[rows] if isinstance(own, np.ndarray) else own for own in self
-        )
+        parts: Any = (own[rows] if isinstance(own, np.ndarray) else own for own in self)
+        return Linearization(*parts)
 
 
 Search = Callable[[Any, int, Floats | None], tuple[Floats, bool]]

@@ -191,7 +191,7 @@ class Influence:
             return own, carried
         old, new = self._equations(before), self._equations(stage)
         for rows in row_blocks(len(own), _BLOCK_ROWS):
-            some = (part.of_rows(rows) for part in (old, new))
+            some = old.of_rows(rows), new.of_rows(rows)
             carried += self._crossings(*some, before.scale, variance)
         return own, inverse @ carried
 
