@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# The columns in one pass: a cache line of a row, or as many streams as a cache follows.
+cdef Py_ssize_t COLUMNS = 8
+
 
 cdef int _check(const Py_ssize_t[:] codes, Py_ssize_t rows, Py_ssize_t count) except -1:
     cdef Py_ssize_t i
@@ -20,7 +23,7 @@ def level_sums(
     const double[:] weights=None,
 ):
     """The weighted sum of the rows in each of ``count`` levels."""
-    cdef Py_ssize_t i, j, level
+    cdef Py_ssize_t block, first, i, j, level, width = values.shape[1]
     cdef double weight
     cdef bint weighted = weights is not None
     _check(codes, values.shape[0], count)
@@ -29,10 +32,12 @@ def level_sums(
     result = np.zeros((count, values.shape[1]))
     cdef double[:, ::1] out = result
     with nogil:
-        for i in range(values.shape[0]):
-            level, weight = codes[i], weights[i] if weighted else 1.0
-            for j in range(values.shape[1]):
-                out[level, j] += weight * values[i, j]
+        for block in range((width + COLUMNS - 1) // COLUMNS):
+            first = block * COLUMNS
+            for i in range(values.shape[0]):
+                level, weight = codes[i], weights[i] if weighted else 1.0
+                for j in range(first, min(first + COLUMNS, width)):
+                    out[level, j] += weight * values[i, j]
     return result
 
 
@@ -40,12 +45,14 @@ def subtract_levels(
     const Py_ssize_t[:] codes, double[:, :] values, const double[:, :] effects
 ):
     """``values -= effects[codes]``, without a copy."""
-    cdef Py_ssize_t i, j, level
+    cdef Py_ssize_t block, first, i, j, level, width = values.shape[1]
     _check(codes, values.shape[0], effects.shape[0])
     if effects.shape[1] != values.shape[1]:
         raise ValueError("Every column needs its effects.")
     with nogil:
-        for i in range(values.shape[0]):
-            level = codes[i]
-            for j in range(values.shape[1]):
-                values[i, j] -= effects[level, j]
+        for block in range((width + COLUMNS - 1) // COLUMNS):
+            first = block * COLUMNS
+            for i in range(values.shape[0]):
+                level = codes[i]
+                for j in range(first, min(first + COLUMNS, width)):
+                    values[i, j] -= effects[level, j]
