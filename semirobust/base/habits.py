@@ -42,6 +42,8 @@ def _covariance(value: Any) -> str:
         return _clustered(groups, "cluster-crv3" if kind == "CRV3" else "cluster")
     if isinstance(value, str) and value in _TYPES:
         return f"cov_type={_TYPES[value]!r}"
+    if isinstance(value, str) and value == "DK":
+        return "cov_type='HAC', cov_kwds={'time': 'a column'}"
     return _clustered(value if str(value).startswith("~") else None)
 
 

@@ -321,8 +321,7 @@ class Model(Estimator):
 
     def _attach(self, parameters: list[tuple[str, str]]) -> None:
         """Fill in the attributes that statsmodels and table tools read."""
-        sample = self._sample.as_written()
-        design = sample.designs["exog"]
+        sample, design = self._sample, self._sample.designs["exog"]
         names = [name for name, _ in parameters]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(

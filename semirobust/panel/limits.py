@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semirobust.base.data.reading import read_sample
-from semirobust.base.data.roles import Numbers, Response, Role
+from semirobust.base.codes import CHECKS
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_number
+from semirobust.base.report import public_call
 
 # The roles of limits that are columns.
 ROLES = ("lower limit", "upper limit")
@@ -16,6 +16,8 @@ ROLES = ("lower limit", "upper limit")
 _SINGLE_PRECISION = 2.0**-22
 # So few rows may be the only ones with a limit, and all be censored by chance.
 _BY_CHANCE = 4
+# A real limit that binds in this share of its rows leaves them almost no information.
+_NEARLY_ALL = 0.95
 
 
 class Limits(NamedTuple):
@@ -78,30 +80,33 @@ def _is_column(end: Any) -> bool:
     return isinstance(end, str) or np.ndim(end) > 0
 
 
-def check_filled(endog: Any, columns: dict[str, Any]) -> None:
-    """Raise for a limit that the censored rows have, while the rest share a filler."""
-    if not columns:
-        return
-    roles: dict[str, Role] = {"endog": Response(endog)}
-    roles |= {role: Numbers(source, needed=False) for role, source in columns.items()}
-    sample = read_sample(roles, missing="drop")
-    for role in columns:
-        limit = sample[role]
+def check_filled(sample: Sample) -> None:
+    """Explain a limit that the censored rows have, while the rest share a filler.
+
+    It is an error where no real limit could look so, and otherwise a warning.
+    """
+    for role in filter(sample.response_names.__contains__, ROLES):
+        limit, name = sample[role], sample.response_names[role]
         reached = np.isclose(sample["endog"], limit, _SINGLE_PRECISION, 0)
-        others = np.unique(limit[~reached])
-        if (
-            len(others) == 1
-            and reached.sum() > _BY_CHANCE
-            and others not in limit[reached]
-        ):
-            shown = "missing" if np.isnan(others[0]) else f"{others[0]:g}"
-            raise ValueError(
-                f"The {role} {sample.response_names[role]!r} equals the outcome in "
-                f"{reached.sum()} rows, and is {shown} in all the others. The "
-                "estimator compares two rows by trimming each at the other's limit, so "
-                "the limit must be known on uncensored rows too. Give every row the "
-                "limit that it would have met; without those, nothing is identified."
-            )
+        values, counts = np.unique(limit[~reached], return_counts=True)
+        values = np.append(values, np.nan)  # for the rows that were dropped
+        counts = np.append(counts, sample.dropped.get(name, 0))
+        filler = values[counts.argmax()]
+        given = reached[limit != filler]
+        if 2 * counts.max() <= counts.sum() or given.sum() <= _BY_CHANCE:
+            continue
+        words: dict[str, Any] = {
+            "subject": name,
+            "count": given.sum(),
+            "filler": "missing" if np.isnan(filler) else f"{filler:g}",
+        }
+        if given.all() and filler not in limit[reached]:
+            check = CHECKS["filled_limit"]
+            raise ValueError(f"{check.message} {check.cure}".format(**words))
+        if given.mean() > _NEARLY_ALL:
+            with public_call() as call:
+                call.flag("filled_limit", given.mean(), above=_NEARLY_ALL, **words)
+            sample.report.inherited += call.alarms
 
 
 def declared_ends(sample: Sample, options: dict[str, Any]) -> list[float | str]:

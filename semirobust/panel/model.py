@@ -69,11 +69,11 @@ class _TrimmedModel(Model, PairedEstimator):
                 "subtract it from the outcome, set limit=0, and add it as a regressor "
                 "unless the unit effects or period dummies absorb it."
             )
-        check_filled(endog, columns)
         limits: dict[str, Role] = {k: Numbers(column) for k, column in columns.items()}
         data, effects = read_panel(
             endog, exog, groups, time, limits, missing=missing, weights=weights
         )
+        check_filled(data)
         check_size(data.rows.labels["groups"], pairs == "adjacent", self._most_pairs)
         drop_absorbed_columns(data, effects, drop_absorbed)
         super().__init__(data, truncated=truncated, pairs=pairs, **options)

@@ -39,14 +39,17 @@ def read_panel(
     }
     dummies: dict[str, str] = {}
     unit_key = "groups"
+    terms = []
     if isinstance(exog, Terms) and exog.effects is not None:
+        terms = effect_terms(exog.effects, exog.context.frame)
+    if terms:
         roles[_BAR] = Effects(Terms(exog.effects, exog.context))
         labels = read_sample(roles, **reading).rows.labels
         if groups is None:
             unit_key = _unit_key(labels)
         if time is None and not _same(labels[unit_key], labels.get("groups")):
             del roles["time"]
-        for term in effect_terms(exog.effects, exog.context.frame):
+        for term in terms:
             name = ":".join(term)
             if labels[unit_key].of_each_level(labels[f"{_BAR} {name}"].codes) is None:
                 coded = (c if c.startswith("C(") else f"C({c})" for c in term)
@@ -82,12 +85,14 @@ def _unit_key(labels: dict[str, Identifiers]) -> str:
     """The first effect after the bar, unless another looks more like the unit."""
     first = next(key for key in labels if key.startswith(f"{_BAR} "))
     unit = labels[first]
+    if _same(unit, labels.get("groups")):  # the index says so too
+        return first
     for key, other in labels.items():
-        plain = key != "time" and other.levels.nlevels == 1
-        if plain and len(other.levels) > len(unit.levels):
+        rival = key.startswith(_BAR) and not _same(other, labels.get("time"))
+        if rival and len(other.levels) > len(unit.levels):
             raise ValueError(
                 f"The first effect after '|' is taken as the unit, but {other.name!r} "
-                f"has more levels than {unit.name!r}. Write the unit first, or name it "
-                "with groups=."
+                f"has more levels than {unit.name!r}. Write the unit first; if it is "
+                f"{unit.name!r} after all, say so with groups=."
             )
     return first

@@ -122,8 +122,8 @@ def _order(design: Design, dummies: Collection[str] = ()) -> list[int]:
 def _yielding(design: Design, found: Relations, columns: Floats) -> set[str]:
     """The absorbed columns whose loss leaves the others meaning what was written.
 
-    They are an interaction's base levels and lower terms, and the cells of an ``i()``
-    that have no rows. A lower term may give way to dummies of other terms too.
+    They are an interaction's base levels and lower terms, and its cells that have no
+    rows. A lower term may give way to dummies of other terms too.
     """
     count, bases = len(design.names), design.base_columns()
     parts = [frozenset(f.name for f in design.factors_of(j)) for j in range(count)]
@@ -138,7 +138,8 @@ def _yielding(design: Design, found: Relations, columns: Floats) -> set[str]:
         to_dummies = all(
             design.is_categorical(k) and parts[k] != parts[j] for k in others
         )
-        empty = len(parts[j]) > 1 and "::" in name and not columns[:, j].any()
+        empty = len(parts[j]) > 1 and not columns[:, j].any()
+        empty &= any(factor.levels for factor in design.factors_of(j))
         if bases[j] or (lower and to_dummies) or empty:
             yielding.add(name)
     return yielding
@@ -168,9 +169,10 @@ def _refusal(
         t == term_of[name] and n not in found for n, t in term_of.items()
     ):
         cure = (
-            "The factor needs one more base level. Name them all: an event study whose "
-            "never-treated units are coded -1000 is "
-            f"i({(factors[0].variables or ['x'])[0]}, ref=[-1, -1000])."
+            "The factor needs one more base level, or one that has both treated and "
+            "untreated rows. In an event study give never-treated units a code such as "
+            "-1000, since rows with a missing one are dropped, and name it too: "
+            "i(rel, ref=[-1, -1000])."
         )
     if can_drop:
         cure += " Or pass drop_absorbed=True to fit the rest."

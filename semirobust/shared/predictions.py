@@ -14,7 +14,7 @@ import pandas as pd
 from semirobust.base.covariance import times_covariance
 from semirobust.base.data.levels import levels_of_rows
 from semirobust.base.numerics import Floats, Ints, reciprocal, row_blocks
-from semirobust.base.options import check_choice, quoted
+from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices, delta_variances
 from semirobust.base.report import caution
 from semirobust.base.results import Results
@@ -93,8 +93,7 @@ class AbsorbingResults(Results):
         return super().predict(exog, transform, **options)
 
     def _includes_effects(self, effects: bool = True, absorb: Any = None) -> bool:
-        check_choice("effects", effects, (True, False))
-        included = effects and bool(self._effects)
+        included = bool(effects and self._effects)
         if absorb is not None and not included:
             raise ValueError("absorb= gives the levels of effects, and there are none.")
         return included

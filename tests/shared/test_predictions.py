@@ -183,3 +183,15 @@ def test_a_change_in_an_absorbed_term_warns(name, recwarn):
         recwarn.clear()
         fit.predict(data.assign(x=0))
         assert not recwarn.list
+
+
+def test_levels_are_matched_by_name_where_they_have_the_fits_names():
+    data = staggered()
+    results, new = build("RobustifiedLS", "| state + year", data).fit(), data[:30]
+    for levels in (
+        new[["year", "state"]],
+        ["year", "state"],
+        {"year": new.year.tolist(), "state": new.state.tolist()},
+        new[["state", "year"]].to_numpy(),
+    ):
+        assert_allclose(results.predict(new, absorb=levels), results.fittedvalues[:30])

@@ -1,5 +1,7 @@
 """i(), a^b and the bar, and what is said of the habits that do not carry over."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -22,6 +24,7 @@ def fit(formula, data=None, **options):
         ("x + educ | unit", "drop_absorbed=True"),
         ("x + treated + post | unit + year", "'treated', 'post' does not vary"),
         ("i(rel, ref=-1) | unit + year", r"i\(rel, ref=\[-1, -1000\]\)"),
+        ("i(rel.where(treated == 1), ref=-1) | unit + year", "missing one are dropped"),
         ("i(year, ref=9) | unit", "reference 9 of"),
         ("i(year, 2) | unit", "by is not a variable"),
         ("i(year, keep=2) | unit", "Cannot read"),
@@ -110,3 +113,48 @@ def test_a_limit_known_only_where_it_binds(filler):
     data["cap"] = data.cap.where(data.y == data.cap, filler)
     with pytest.raises(ValueError, match=r"'cap' .* known on uncensored rows"):
         sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
+    # A limit that is missing in one row, or missed by one, hides nothing.
+    data.loc[data.index[data.y != data.cap][0], "cap"] = np.nan
+    with pytest.raises(ValueError, match="known on uncensored rows"):
+        sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
+    data.loc[data.index[data.y == data.cap][0], "y"] -= 0.01
+    with (
+        pytest.warns(SpecificationWarning, match="known on uncensored rows"),
+        contextlib.suppress(ValueError),  # the rows left may identify nothing
+    ):
+        sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
+
+
+def test_a_filler_that_is_also_a_real_limit_warns():
+    data = staggered().assign(low=lambda d: d.year // 2, y=lambda d: d.y.clip(d.low))
+    data["low"] = data.low.where(data.y == data.low, 0)
+    with pytest.warns(SpecificationWarning, match="known on uncensored rows"):
+        sr.PanelTLS.from_formula("y ~ x | unit", data, limit="low")
+
+
+def test_a_long_panel_needs_its_unit_or_its_time_named():
+    data = staggered(units=12, years=20)
+    for options in ({"time": "year"}, {"groups": "unit"}):
+        model = sr.PanelTLS.from_formula("censored ~ x | unit + year", data, **options)
+        assert len(model.exog_names) == 20
+    with pytest.raises(ValueError, match="Write the unit first"):
+        sr.PanelTLS.from_formula("censored ~ x | post + unit^treated", data)
+    with pytest.raises(ValueError, match="needs groups="):
+        sr.PanelTLS.from_formula("censored ~ x | 0", data)
+
+
+def test_the_models_columns_are_those_of_the_parameters():
+    results = fit("y ~ treated * post + x | unit + year")
+    assert_allclose(results.model.exog @ results.params, results.predict(effects=False))
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("treated:C(rel, Treatment(-1))", "i(rel, ref=[-1, -1000])"),
+        ("i(year, i.treated, ref=2, ref2=0)", "i(year, treated, ref=2)"),
+    ],
+)
+def test_other_spellings_of_an_event_study(typed, meant):
+    found, expected = (fit(f"y ~ {terms} | unit + year") for terms in (typed, meant))
+    assert_allclose(found.params, expected.params)

@@ -31,20 +31,33 @@ def levels_of_rows(
     cure, table = _CURE.format(quoted(factors)), Table(frame)
     if absorb is None:
         labels = {name: _evaluate(own, table, cure) for name, own in factors.items()}
-    elif len(sources := columns.column_sources(absorb)) != len(factors):
-        raise ValueError(f"absorb has {len(sources)} columns. {cure}")
     else:
-        given = (
-            columns.get_column(frame, source)
-            if isinstance(source, str)
-            else columns.aligned_column(source, frame.index, "absorb")
-            for source in sources
-        )
-        labels = dict(zip(factors, map(columns.normalize, given), strict=True))
+        labels = _given(absorb, list(factors), frame, cure)
     return [
         _places(name, levels, [labels[factor.name] for factor in crossed[name]])
         for name, levels in fitted.items()
     ]
+
+
+def _given(
+    absorb: Any, names: list[str], frame: pd.DataFrame, cure: str
+) -> dict[str, pd.Series]:
+    """The columns of ``absorb``: by name if they have the fit's names, else in turn."""
+    named = isinstance(absorb, Mapping)
+    sources = list(absorb.values()) if named else columns.column_sources(absorb)
+    own = [s if isinstance(s, str) else str(getattr(s, "name", "")) for s in sources]
+    own = list(absorb) if named else own
+    if len(sources) != len(names):
+        raise ValueError(f"absorb has {len(sources)} columns. {cure}")
+    order = own if set(own) == set(names) else names
+    return {
+        name: columns.normalize(
+            columns.get_column(frame, source)
+            if isinstance(source, str)
+            else columns.aligned_column(source, frame.index, "absorb")
+        )
+        for name, source in zip(order, sources, strict=True)
+    }
 
 
 def _named_like_columns(fitted: Mapping[str, pd.Index]) -> dict[str, list[Factor]]:
@@ -77,6 +90,7 @@ def _places(name: str, levels: pd.Index, crossed: list[pd.Series]) -> Ints:
         raise ValueError(
             f"{name!r} has levels that were not fitted, and so have no effect: "
             f"{quoted(labels[unseen].unique())}. Drop those rows, or pass "
-            "effects=False."
+            "effects=False. If the fit had the levels in another form, give that as "
+            "absorb=."
         )
     return np.where(complete, places, -1)

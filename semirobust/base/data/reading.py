@@ -52,7 +52,7 @@ def complete_rows(
     gates: dict[str, tuple[Bools, Bools]] = {}
     for key, part in parts.items():
         for name, value in values[key].items():
-            flags = value.missing() & wanted & getattr(part.role, "needed", True)
+            flags = value.missing() & wanted
             if gate := getattr(part.role, "observed_where", None):
                 if gate not in gates:
                     gates[gate] = _observed(values[gate], name, flags, wanted)

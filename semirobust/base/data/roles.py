@@ -61,13 +61,9 @@ class Regressors(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """A column of numbers that may be constant or infinite, such as a limit.
-
-    Unless it is ``needed``, a row that lacks it is kept.
-    """
+    """A column of numbers that may be constant or infinite, such as a limit."""
 
     source: Any
-    needed: bool = True
 
 
 class Labels(NamedTuple):

@@ -88,6 +88,8 @@ def indicator_arguments(call: ast.Call) -> dict[str, ast.expr]:
         match node:
             case ast.Call(ast.Name("c"), levels) if name.startswith("ref"):
                 given[name] = ast.List(levels, ast.Load())
+            case ast.Attribute(ast.Name("i"), column) if name == "by":  # R's i.race
+                given[name] = ast.Call(ast.Name("C"), [ast.Name(column)], [])
             case ast.Constant(None):
                 given = {key: value for key, value in given.items() if key != name}
     return given
