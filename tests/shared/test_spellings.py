@@ -89,7 +89,7 @@ def test_clusters_may_be_crossed():
 def test_event_times_can_be_tested_and_have_effects():
     results = fit("y ~ x + i(rel, ref=[-1, -1000]) | unit + year")
     assert_allclose(results.t_test("rel::0 = 0").tvalue, results.tvalues["rel::0"])
-    leads = results.wald_test("rel::-2 = 0, rel::-3 = 0")
+    leads = results.wald_test("rel::-2 = 0, rel::-3 = 0", scalar=True)
     assert leads.df_denom == 2
     effects = results.get_margeff().summary_frame()["dy/dx"]
     assert_allclose(effects[["rel[-1]", "rel[0]"]], [0, results.params["rel::0"]])

@@ -83,7 +83,8 @@ def _evaluate(factor: Factor, table: Table, cure: str) -> pd.Series:
 
 
 def _places(name: str, levels: pd.Index, crossed: list[pd.Series]) -> Ints:
-    labels = pd.MultiIndex.from_arrays(crossed) if crossed[1:] else pd.Index(crossed[0])
+    ways = [pd.Index(column, dtype=column.dtype) for column in crossed]
+    labels = pd.MultiIndex.from_arrays(ways) if ways[1:] else ways[0]
     places = levels.get_indexer(labels)
     complete = ~np.any([column.isna() for column in crossed], axis=0)
     if (unseen := complete & (places < 0)).any():
