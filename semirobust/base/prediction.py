@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data.columns import is_labelled
-from semirobust.base.data.formula.design import Design
 from semirobust.base.data.sample import Sample
 from semirobust.base.inference import critical_value
 from semirobust.base.numerics import Floats
@@ -34,6 +33,7 @@ class Matrices(Mapping[str, Floats]):
         given["exog"] = data
         self._given = {role: d for role, d in given.items() if d is not None}
         self._built: dict[str, Floats] = {}
+        self._written: dict[str, Floats] = {}
         self._index: pd.Index | None = None
 
     @classmethod
@@ -59,20 +59,18 @@ class Matrices(Mapping[str, Floats]):
 
     def __getitem__(self, role: str) -> Floats:
         if role not in self._built:
-            self._built[role] = (
-                self._build(role, self._sample.designs[role])
-                if self.is_new
-                else self._sample[role]
-            )
+            design = self._sample.designs[role]
+            matrix = self.as_written(role) if self.is_new else self._sample[role]
+            if self.is_new and design.dropped:
+                matrix = matrix.take(design.kept, axis=1)
+            self._built[role] = matrix
         return self._built[role]
 
-    def as_written(self) -> Floats:
-        """New regressors with the columns that the fit dropped; NaN if not given."""
-        design = self._sample.designs["exog"]
-        assert design.whole is not None
-        if not self._transform and np.size(self._given["exog"]) == self["exog"].size:
-            return np.full((len(self["exog"]), len(design.whole.names)), np.nan)
-        return self._build("exog", design.whole)
+    def as_written(self, role: str) -> Floats:
+        """New data with the columns that the fit dropped, as NaN if not given."""
+        if role not in self._written:
+            self._written[role] = self._build(role)
+        return self._written[role]
 
     def frame(self) -> pd.DataFrame:
         """The new regressors' table, with whatever other columns it has."""
@@ -81,7 +79,9 @@ class Matrices(Mapping[str, Floats]):
             return self._sample.designs["exog"].frame(data)
         return pd.DataFrame(index=range(count) if self.index is None else self.index)
 
-    def _build(self, role: str, design: Design) -> Floats:
+    def _build(self, role: str) -> Floats:
+        fitted = self._sample.designs[role]
+        design = fitted.whole or fitted
         data = self._given.get(role, self._given.get("exog"))
         named = (
             is_labelled(data) or isinstance(data, dict) or hasattr(data, "to_pandas")
@@ -94,13 +94,13 @@ class Matrices(Mapping[str, Floats]):
             return design.evaluate(frame)
         self._index = data.index if isinstance(data, pd.DataFrame) else None
         matrix = np.array(data, dtype=float, order="C", ndmin=1)
-        written = (design.whole or design).names
         if matrix.ndim == 1:
-            matrix = matrix[:, None] if len(written) == 1 else matrix[None, :]
-        if design.dropped and matrix.shape[1:] == (len(written),):
-            matrix = matrix.take(design.kept, axis=1)
+            matrix = matrix[:, None] if len(design.names) == 1 else matrix[None, :]
+        if fitted.dropped and matrix.shape[1:] == (len(fitted.names),):
+            given, matrix = matrix, np.full((len(matrix), len(design.names)), np.nan)
+            matrix[:, fitted.kept] = given
         if matrix.shape[1:] != (len(design.names),):
-            raise ValueError(f"{role} must have the columns {quoted(written)}.")
+            raise ValueError(f"{role} must have the columns {quoted(design.names)}.")
         return matrix
 
     @property

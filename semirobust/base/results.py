@@ -141,11 +141,14 @@ class Results(HypothesisTests):
         Parameters
         ----------
         exog : DataFrame, dict or array_like, optional
-            New data. A row with a missing value is predicted as NaN.
+            New data. A row with a missing value is predicted as NaN, as is one whose
+            levels of any absorbed effects the fit does not connect.
         transform : bool
             False if ``exog`` is the finished design matrix.
         **options
-            What the model lists, such as ``which``.
+            What the model lists, such as ``which``. With absorbed effects,
+            ``effects=False`` leaves them out, and with them the constant; ``absorb=``
+            gives the new rows' levels where ``exog`` cannot.
 
         Returns
         -------
@@ -159,6 +162,10 @@ class Results(HypothesisTests):
         >>> results = sr.RobustifiedLS.from_formula("y ~ x", data).fit()
         >>> results.predict({"x": [0, 1]}).round().tolist()
         [1.0, 3.0]
+        >>> data = sr.simulate.outliers(200, rng=0).assign(firm=[1, 2, 3, 4] * 50)
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x | firm", data).fit()
+        >>> print(results.predict({"x": [1], "firm": [3]}).round().tolist())
+        [3.0]
         """
         matrices = Matrices(self.model._sample, exog, transform, options)
         with public_call():

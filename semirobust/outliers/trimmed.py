@@ -178,13 +178,12 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
     def _effect_errors(self) -> EffectErrors:
         fit = self._fit()
         problem, last = fit.problem, fit.last
-        assert problem.absorber is not None
         # An effect passes its error on through the cut-off, as a coefficient does.
         factor = kept_factor(fit)
         shrunk = truncated_variance(fit.procedure.cutoff) ** last.exposure
         resid = np.where(last.kept, problem.linearize(last).resid, 0) * problem.unit
         return EffectErrors(
-            problem.absorber.on_rows(last.kept),
+            self._absorber.on_rows(last.kept),
             resid * np.sqrt(factor / shrunk),
             factor * self._regular_variance,
         )

@@ -8,7 +8,6 @@ from semirobust.base.codes import CHECKS
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_number
-from semirobust.base.report import public_call
 
 # The roles of limits that are columns.
 ROLES = ("lower limit", "upper limit")
@@ -104,9 +103,8 @@ def check_filled(sample: Sample) -> None:
             check = CHECKS["filled_limit"]
             raise ValueError(f"{check.message} {check.cure}".format(**words))
         if given.mean() > _NEARLY_ALL:
-            with public_call() as call:
+            with sample.checking() as call:
                 call.flag("filled_limit", given.mean(), above=_NEARLY_ALL, **words)
-            sample.report.inherited += call.alarms
 
 
 def declared_ends(sample: Sample, options: dict[str, Any]) -> list[float | str]:

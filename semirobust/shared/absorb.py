@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from semirobust._ext.level_sums import level_sums, subtract_levels
-from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal, row_blocks
 
 # Up to this many levels outside the largest factor, an eigendecomposition of the
 # reduced system takes a few milliseconds, and gives its exact rank.
@@ -312,8 +312,7 @@ class Absorber:
         if self._others:
             means = sparse.diags_array(self._inverse_totals[:, 0]) @ self._crossed
             step = _LEVERAGE_CELLS // len(self._rest_totals)
-            for start in range(0, len(first), step):
-                rows = slice(start, start + step)
+            for rows in row_blocks(len(first), step):
                 dummies = self._dummies(self._others, [c[rows] for c in self.codes])
                 loadings = dummies @ self._inverse_root
                 loadings -= means[first[rows]] @ self._inverse_root

@@ -16,7 +16,7 @@ from semirobust.base.data.formula.design import Design, Relations
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Floats, is_positive_definite, triangular_factor
 from semirobust.base.options import check_choice, quoted
-from semirobust.base.report import Report, public_call
+from semirobust.base.report import Report
 from semirobust.shared.absorb import Absorber
 from semirobust.shared.instruments import copied_columns
 
@@ -29,6 +29,12 @@ _SINGLE = 2.0**-23
 _STORED, _DERIVED, _SOLVED = 1e-3, 1e-6, 1e-9
 # The terms of a change that the effects cannot offset cancel to this share.
 _CANCELLED = 1e-6
+
+
+def absorber_of(sample: Sample) -> Absorber | None:
+    """That of the sample's absorbed effects and weights, if it has such effects."""
+    codes = [effect.codes for effect in sample.absorbed]
+    return Absorber(codes, sample.uneven_weights) if codes else None
 
 
 class FixedEffects(NamedTuple):
@@ -195,14 +201,11 @@ def drop_absorbed_columns(
     ``choice`` is the option ``drop_absorbed``.
     """
     check_choice("drop_absorbed", choice, (None, True, False))
-    with public_call() as call:
+    with sample.checking() as call:
         if effects.names:
             _drop_regressors(sample, effects, choice, call)
         if "instruments" in sample.designs:
             _drop_instruments(sample, effects, choice, call)
-    sample.report.inherited += call.alarms
-    sample.report.extend(found for found in call.findings if found.status != "warn")
-    sample.report.fixed += call.fixed
 
 
 def _drop_regressors(

@@ -56,41 +56,18 @@ class AbsorbingResults(Results):
         """The name, levels and effects of each absorbed factor."""
         return self._estimate.extras.get("effects", [])
 
+    @property
+    def _absorber(self) -> Absorber:
+        absorber = self.model._absorber
+        assert isinstance(absorber, Absorber)
+        return absorber
+
     def _effect_errors(self) -> EffectErrors:
         raise NotImplementedError
 
-    def _from_index(self, index: Floats) -> Floats:
+    def _to_outcome_scale(self, index: Floats) -> Floats:
         """The prediction, from the regressors' part and the effects."""
         return index
-
-    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
-        """Predict for new data, or for the rows used.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict or array_like, optional
-            New data. A row with a missing value is predicted as NaN, as is one whose
-            levels of the absorbed effects the fit does not connect.
-        transform : bool
-            False if ``exog`` is the finished design matrix.
-        **options
-            ``effects=False`` leaves out absorbed effects, and with them the constant.
-            ``absorb=`` gives the new rows' levels where ``exog`` cannot.
-
-        Returns
-        -------
-        Series or ndarray
-            A Series on the index of the data, if they have one.
-
-        Examples
-        --------
-        >>> import semirobust as sr
-        >>> data = sr.simulate.outliers(200, rng=0).assign(firm=[1, 2, 3, 4] * 50)
-        >>> results = sr.RobustifiedLS.from_formula("y ~ x | firm", data).fit()
-        >>> print(results.predict({"x": [1], "firm": [3]}).round().tolist())
-        [3.0]
-        """
-        return super().predict(exog, transform, **options)
 
     def _includes_effects(self, effects: bool = True, absorb: Any = None) -> bool:
         included = bool(effects and self._effects)
@@ -105,7 +82,7 @@ class AbsorbingResults(Results):
             effects = np.full(len(index), np.nan)
             effects[rows] = _total([own for *_, own in self._effects], codes)
             index += effects
-        return self._from_index(index)
+        return self._to_outcome_scale(index)
 
     def _levels(self, matrices: Matrices, absorb: Any) -> tuple[Any, list[Ints]]:
         """The rows whose effects are known, and their levels."""
@@ -124,7 +101,7 @@ class AbsorbingResults(Results):
             known &= ~loose
         if (implied := self._identification.get("implied")) is not None:
             mix, by_level, noise = implied
-            gaps = matrices.as_written() @ mix - _total(by_level, codes)
+            gaps = matrices.as_written("exog") @ mix - _total(by_level, codes)
             if count := np.count_nonzero(known & (np.abs(gaps) > noise)):
                 names = quoted(sample.designs["exog"].dropped, 3)
                 caution("absorbed_change", count, names=names)
@@ -139,15 +116,14 @@ class AbsorbingResults(Results):
         """
         if (sample := self.model._sample).stored is None:
             return self._estimate.extras.get("identification", {})
-        absorber = Absorber([effect.codes for effect in sample.absorbed])
-        found: dict[str, Any] = {"slack": absorber.slack()}
+        found: dict[str, Any] = {"slack": self._absorber.slack()}
         if (design := sample.designs["exog"]).dropped:
             columns = sample.as_written()["exog"]
             sizes = np.delete(np.ptp(columns, axis=0), design.kept)
             # In a random mix, no two changes cancel.
             shares = np.random.default_rng(0).uniform(1, 2, len(sizes))
             mix = design.unseen @ (shares / np.where(sizes, sizes, 1))
-            left, by_level = absorber.decompose(columns @ mix)
+            left, by_level = self._absorber.decompose(columns @ mix)
             found["implied"] = mix, by_level, _ZERO + 2 * float(np.abs(left).max())
         return found
 
@@ -175,7 +151,9 @@ class AbsorbingResults(Results):
             of_index = self._index_variances(exog, codes)
             errors = np.sqrt(np.abs(of_index))
             variances[rows] = np.sign(of_index) * delta_variances(
-                lambda t: self._from_index(index + t * errors), np.zeros(1), np.eye(1)
+                lambda t: self._to_outcome_scale(index + t * errors),
+                np.zeros(1),
+                np.eye(1),
             )
         return variances
 

@@ -195,3 +195,13 @@ def test_levels_are_matched_by_name_where_they_have_the_fits_names():
         new[["state", "year"]].to_numpy(),
     ):
         assert_allclose(results.predict(new, absorb=levels), results.fittedvalues[:30])
+
+
+def test_a_finished_matrix_may_have_the_dropped_columns_or_not():
+    data = staggered().eval("did = treated * post")
+    results = build("RobustifiedLS", "+ treated * post | unit + year", data).fit()
+    for names in (["x", "d", "did"], ["x", "d", "treated", "post", "did"]):
+        found = results.predict(
+            data[names], transform=False, absorb=data[["unit", "year"]]
+        )
+        assert_allclose(found, results.fittedvalues)

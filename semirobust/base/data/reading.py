@@ -26,7 +26,7 @@ from semirobust.base.data.sample import ABSORB, WEIGHTS, Identifiers, Rows, Samp
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import check_choice, quoted
-from semirobust.base.report import Report, public_call
+from semirobust.base.report import Report
 
 # Dropping rows distorts selection if it moves the selected share by this many of its
 # standard errors under random loss, and by this much in all.
@@ -159,13 +159,12 @@ def read_sample(
         n_weightless=int((~wanted).sum()),
     )
     variables: dict[str, pd.Series] = {}
-    with public_call() as call:
+    with sample.checking():
         for key, part in parts.items():
             _add_role(sample, key, part, values[key], kept)
             if key in sample.designs:
                 read = part.table.take(kept, sample.designs[key].variables)
                 variables = read | variables
-    report.inherited = call.alarms
     if ABSORB in parts:
         _mark_namesakes(parts[ABSORB], table, parts["exog"].table)
     # Floats go in as arrays, which spares pandas the matching of their indexes.
@@ -249,8 +248,9 @@ def _add_role(
             rows.labels[f"{key} {effect.name}"] = effect
             if key == ABSORB:
                 sample.effect_factors[effect.name] = [part.factors[n] for n in term]
-        for name, factor in part.factors.items():
-            factor.settle(part.table, values[name], kept)
+        if key == ABSORB:  # no others are evaluated on new rows
+            for name, factor in part.factors.items():
+                factor.settle(part.table, values[name], kept)
         return
     ((name, column),) = found.items()
     if isinstance(role, Labels):

@@ -1,7 +1,8 @@
 """The validated arrays that a model is fitted on."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import InitVar, field
 from typing import Any
 
@@ -21,7 +22,7 @@ from semirobust.base.data.formula.design import Design, Relations
 from semirobust.base.data.formula.factors import Factor
 from semirobust.base.exceptions import MissingValueError
 from semirobust.base.numerics import Bools, Floats, Ints
-from semirobust.base.report import LEGACY, Finding, Report
+from semirobust.base.report import LEGACY, Finding, Report, public_call
 from semirobust.base.state import record
 
 REMOVED = "The data were removed from these results. Fit the model again for this."
@@ -189,6 +190,15 @@ class Sample:
         everything = np.array_equal(positions, np.arange(len(index)))
         return index if everything else index[positions]
 
+    @contextmanager
+    def checking(self) -> Iterator[Report]:
+        """A call whose warnings are raised now, and whose findings every fit shows."""
+        with public_call() as call:
+            yield call
+        self.report.inherited += call.alarms
+        self.report.extend(found for found in call.findings if found.status != "warn")
+        self.report.fixed += call.fixed
+
     def drop_columns(self, role: str, dropped: Relations) -> None:
         """Leave some columns out of a design and of its matrix."""
         self.designs[role] = design = self.designs[role].without(dropped)
@@ -202,10 +212,8 @@ class Sample:
         """The same, with any regressors that were dropped."""
         if (design := self.designs["exog"].whole) is None:
             return self
-        if (rows := self.stored) is not None:
-            rows = dataclasses.replace(
-                rows, arrays=rows.arrays | {"exog": self[_WHOLE]}
-            )
+        arrays = self.rows.arrays | {"exog": self[_WHOLE]}
+        rows = dataclasses.replace(self.rows, arrays=arrays)
         designs = self.designs | {"exog": design}
         return dataclasses.replace(self, designs=designs, stored=rows)
 

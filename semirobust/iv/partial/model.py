@@ -1,5 +1,6 @@
 """What PartialMDep and PartialMMD share."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -26,7 +27,8 @@ from semirobust.iv.partial.problem import (
     PartialProblem,
 )
 from semirobust.iv.partial.results import PartialEstimator, PartialResults
-from semirobust.shared.absorbed import FixedEffects, drop_absorbed_columns
+from semirobust.shared.absorb import Absorber
+from semirobust.shared.absorbed import FixedEffects, absorber_of, drop_absorbed_columns
 from semirobust.shared.instruments import Projection
 
 # A column of which this share of the length is left has been explained exactly.
@@ -186,6 +188,10 @@ class PartialModel(InstrumentModel, PartialEstimator):
         variance = self._problem.shares @ fit.errors**2
         within = self.nobs / (self.nobs - self._absorbed_rank)
         return within * self._net.model_covariance(of_theta, variance)
+
+    @functools.cached_property
+    def _absorber(self) -> Absorber | None:
+        return absorber_of(self._sample)
 
     def _refit(self, estimate: Estimate) -> Refit:
         data, robust = self._regression, self._problem.robust

@@ -25,7 +25,6 @@ from semirobust.iv.partial.moment_tests import (
 )
 from semirobust.iv.partial.problem import PartialProblem
 from semirobust.iv.results import OWN_SHARE, InstrumentResults
-from semirobust.shared.absorb import Absorber
 from semirobust.shared.predictions import AbsorbingResults, EffectErrors
 
 # The level of the set in the summary, and of the test of the model that warns.
@@ -97,11 +96,6 @@ class PartialEstimator(InstrumentEstimator):
     @functools.cached_property
     def _problem(self) -> PartialProblem:
         return self._partial_problem(self._features())
-
-    @functools.cached_property
-    def _absorber(self) -> Absorber | None:
-        codes = [effect.codes for effect in self._sample.absorbed]
-        return Absorber(codes, self._sample.uneven_weights) if codes else None
 
     def _made_instruments(self) -> Floats:
         return self._problem.features @ self._problem.moments[:, :-1]
@@ -395,16 +389,11 @@ class PartialResults(AbsorbingResults, InstrumentResults):
         pairs = zip(sample.absorbed, self._absorber.effects(total), strict=True)
         return [(effect.name, effect.levels, values) for effect, values in pairs]
 
-    @property
-    def _absorber(self) -> Absorber:
-        assert self.model._absorber is not None
-        return self.model._absorber
-
     def _effect_errors(self) -> EffectErrors:
         model = self.model
         scores = model._problem.complete(self._direction).errors[model._cells.codes]
         variance = model._sample.row_weights @ scores**2 / self.df_resid
         return EffectErrors(self._absorber, scores, float(variance))
 
-    def _from_index(self, index: Floats) -> Floats:
+    def _to_outcome_scale(self, index: Floats) -> Floats:
         return self.model._to_outcome_scale(index)

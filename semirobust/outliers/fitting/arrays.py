@@ -8,12 +8,11 @@ from semirobust.base.bootstrap import has_trace
 from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Counts, Floats, Ints
-from semirobust.base.options import check_choice, quoted
+from semirobust.base.options import quoted
 from semirobust.outliers.fitting.extended import ExtendedRegression, Instruments
 from semirobust.outliers.fitting.problem import Problem
 from semirobust.outliers.fitting.regression import Regression
-from semirobust.shared.absorb import Absorber
-from semirobust.shared.absorbed import FixedEffects, drop_absorbed_columns
+from semirobust.shared.absorbed import FixedEffects, absorber_of, drop_absorbed_columns
 from semirobust.shared.instruments import Split, split_columns
 
 
@@ -106,9 +105,7 @@ def identified_problem(
 
     The paper's own regression needs no such look, and its problem is left unbuilt.
     """
-    check_choice("drop_absorbed", drop_absorbed, (None, True, False))
-    weights, codes = sample.uneven_weights, [f.codes for f in sample.absorbed]
-    absorber = Absorber(codes, weights) if codes else None
+    weights, absorber = sample.uneven_weights, absorber_of(sample)
     effects, problem = FixedEffects.of(sample, absorber), None
     rank = absorber.rank if absorber else 0
     check_rows(sample.nobs, rank + 2)
