@@ -14,7 +14,6 @@ _TYPES = {
     "HC1": "HC1",
     "HC2": "HC2",
     "HC3": "HC3",
-    "NW": "HAC",
 }
 _OTHERS = {
     "ssc": "The small-sample factor is fit(cov_kwds={'use_correction': True}).",
@@ -42,7 +41,7 @@ def _covariance(value: Any) -> str:
         return _clustered(groups, "cluster-crv3" if kind == "CRV3" else "cluster")
     if isinstance(value, str) and value in _TYPES:
         return f"cov_type={_TYPES[value]!r}"
-    if isinstance(value, str) and value == "DK":
+    if isinstance(value, str) and value in ("DK", "NW"):
         return "cov_type='HAC', cov_kwds={'time': 'a column'}"
     return _clustered(value if str(value).startswith("~") else None)
 
@@ -54,6 +53,8 @@ def refuse_foreign_keywords(options: Mapping[str, Any]) -> None:
             cure = f"Write .fit({_clustered(value)})."
         elif name in _OF_ANY_COVARIANCE:
             cure = f"Write .fit({_covariance(value)})."
+            if isinstance(value, str) and value == "NW":
+                cure += " In a panel that is Driscoll and Kraay's; or cluster by unit."
         elif (cure := _OTHERS.get(name, "")) == "":
             continue
         raise TypeError(f"There is no option {name!r}. {cure}")

@@ -175,6 +175,11 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
     def _procedure(self) -> Procedure:
         return Procedure(**self._estimate.extras["procedure"])
 
+    @property
+    def _kept_rows(self) -> Bools | None:
+        kept = self._estimate.rows["kept"]
+        return None if kept.all() else kept
+
     def _effect_errors(self) -> EffectErrors:
         fit = self._fit()
         problem, last = fit.problem, fit.last

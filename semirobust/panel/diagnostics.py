@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semirobust.base.data.columns import factorize
+from semirobust.base.data.formula.design import Design
 from semirobust.base.data.sample import Identifiers, Sample
 from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
-from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
+from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS, has_many_levels
 from semirobust.panel.limits import declared_ends, shown
 from semirobust.panel.pairs import Pairs
 from semirobust.panel.sandwich import DominantUnit, Shares
@@ -95,13 +96,16 @@ def check_continuous(report: Report, pairs: Pairs, outcome: str) -> None:
     report.check("tied_pairs", share, above=limit, subject=outcome)
 
 
-def check_support(
-    report: Report, pairs: Pairs, scores: Floats, names: list[str]
-) -> None:
-    """Look for coefficients whose pairs are fitted exactly, and so show no noise."""
+def check_support(report: Report, pairs: Pairs, scores: Floats, design: Design) -> None:
+    """Look for coefficients whose pairs are fitted exactly, and so show no noise.
+
+    A large factor is left out, since its levels look so if they outnumber their units.
+    """
+    names = design.names
     if pairs.informative.sum() < max(FEW_CLUSTERS, len(names) + 1):
         return  # so few units cannot show it in every direction
-    doubtful = moved_by(pairs, level_directions(scores.T @ scores))
+    level = moved_by(pairs, level_directions(scores.T @ scores))
+    doubtful = [j for j in level if not has_many_levels(design, j)]
     listed = quoted(names[j] for j in doubtful)
     report.check("exact_pairs", len(doubtful), above=0, names=listed)
 

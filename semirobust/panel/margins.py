@@ -21,7 +21,8 @@ from semirobust.panel.effects import (
     average_derivative,
 )
 from semirobust.panel.pairs import Pairs
-from semirobust.shared.absorbed import describe_hidden, is_hidden
+from semirobust.panel.units import effects_hiding
+from semirobust.shared.absorbed import check_hidden_in_part, describe_hidden, is_hidden
 from semirobust.shared.effects.points import Variables
 from semirobust.shared.effects.target import Estimated, Sensitivity, Target
 
@@ -171,6 +172,7 @@ class PanelTarget(Target):
         if not by_variable and (spread := spread_variables(design)):
             report.flag("split_variable", names=quoted(spread))
         kept, hidden, count = fitted.kept, [], 0
+        hiding = {}
         for move in moves(sample, dummy, by_variable):
             count += 1
             if is_hidden(move.end - (0 if move.start is None else move.start), fitted):
@@ -185,8 +187,11 @@ class PanelTarget(Target):
             total = Sensitivity(effect.value, effect.gradient, by_unit)
             source = effect._replace(influence=by_unit)
             moved = move.name, move.name.partition("[")[0]  # a column, or a level
+            if move.name not in design.names and moved[1] in design.variables:
+                hiding[moved[1]] = effects_hiding(sample, moved[1])
             yield Estimated(move.name, total, source=source, moved=moved)
         describe_hidden(hidden, count, report)
+        check_hidden_in_part(sample, hiding, report)
 
     def in_draws(self, found: Sequence[Estimated]) -> Floats:
         """Each draw's effects less the estimate's, to first order.

@@ -212,7 +212,7 @@ class _TrimmedModel(Model, PairedEstimator):
             names = quoted(self.exog_names[j] for j in moved_by(pairs, level))
             report.flag("standard_errors", variant="panel", names=names)
             return None
-        diagnostics.check_support(report, pairs, scores, self.exog_names)
+        diagnostics.check_support(report, pairs, scores, self._sample.designs["exog"])
         return influence.copy()
 
     def _pulls(self, estimate: Estimate) -> list[Pulls]:

@@ -29,10 +29,11 @@ def read_panel(
 ) -> tuple[Sample, FixedEffects]:
     """The sample, with the unit as its labels "groups", and its fixed effects.
 
-    ``others`` are further roles, and ``reading`` the options of `read_sample`.
+    ``others`` are the limits' roles, and ``reading`` the options of `read_sample`.
     """
     roles: dict[str, Role] = {
-        "endog": Response(endog),
+        # A limit column that is missing on the uncensored rows can make it constant.
+        "endog": Response(endog, checked=not others),
         "groups": Labels(groups, level=0),
         # An index's second level is the time only if its first is the unit.
         "time": Labels(time, level=1 if groups is None else None),
@@ -75,6 +76,14 @@ def unit_effects(unit: Identifiers, dummies: dict[str, str]) -> FixedEffects:
         return Absorber([unit.codes]).residuals(columns)
 
     return FixedEffects([unit.name, *dummies], residuals, list(dummies.values()))
+
+
+def effects_hiding(sample: Sample, variable: str) -> list[Identifiers]:
+    """The unit, and the effects after the bar but for that variable's own dummies."""
+    labels = sample.rows.labels
+    if f"C({variable})" in sample.designs["exog"].factors:
+        return [labels["groups"]]
+    return [labels[k] for k in labels if k == "groups" or k.startswith(f"{_BAR} ")]
 
 
 def _same(one: Identifiers, other: Identifiers | None) -> bool:

@@ -141,12 +141,12 @@ class Absorber:
         return rows if self.weights is None else rows * self.weights[:, None]
 
     def slack(self) -> list[Floats]:
-        """Columns of effects, by factor, that add up to zero in every row.
+        """Columns of effects, by factor, that add up to zero in every row of weight.
 
         In other combinations of levels they do so only if the rows fix that sum.
         """
         if not self._others:
-            return [np.zeros((self.sizes[0], 0))]
+            return [(self._totals[0][:, None] == 0).astype(float)]
         if len(self.codes) == 2:
             left, right = self.components[0, 1]
             return [own[:, None].astype(float) for own in (left, -right)]

@@ -5,15 +5,16 @@ effects leave of them.
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from semirobust.base.data.checks import COLLINEAR, PARTNER, ROUNDING, check_design
+from semirobust.base.data.columns import factorize
 from semirobust.base.data.formula.design import Design, Relations
-from semirobust.base.data.sample import Sample
+from semirobust.base.data.sample import Identifiers, Sample
 from semirobust.base.numerics import Floats, is_positive_definite, triangular_factor
 from semirobust.base.options import check_choice, quoted
 from semirobust.base.report import Report
@@ -309,3 +310,22 @@ def describe_hidden(hidden: list[str], count: int, report: Report) -> None:
         raise ValueError(f"{text}, so there is none to report. Read the coefficients.")
     if hidden:
         report.note(f"{text}, which is left out.")
+
+
+def check_hidden_in_part(
+    sample: Sample, effects: Mapping[str, Sequence[Identifiers]], report: Report
+) -> None:
+    """Flag the variables that never change within a level of one of their ``effects``.
+
+    Only their interactions are left, whose sum depends on the base that was chosen.
+    """
+    names = [
+        name
+        for name, own in effects.items()
+        if any(
+            effect.of_each_level(factorize(sample.rows.variables[name])[0]) is not None
+            for effect in own
+        )
+    ]
+    if names:
+        report.flag("absorbed_variable", names=quoted(names))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from semirobust.base.covariance import times_covariance
 from semirobust.base.data.levels import levels_of_rows
-from semirobust.base.numerics import Floats, Ints, reciprocal, row_blocks
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal, row_blocks
 from semirobust.base.options import quoted
 from semirobust.base.prediction import Matrices, delta_variances
 from semirobust.base.report import caution
@@ -48,6 +48,11 @@ def _total(by_level: Sequence[Floats], codes: Sequence[Ints]) -> Floats:
     return np.sum([own[c] for own, c in zip(by_level, codes, strict=True)], axis=0)
 
 
+def _is_loose(slack: Sequence[Floats], codes: Sequence[Ints]) -> Bools:
+    """The rows whose sum of effects is left open, by `Absorber.slack`."""
+    return np.asarray((np.abs(_total(slack, codes)) > _ZERO).any(axis=1))
+
+
 class AbsorbingResults(Results):
     """The results of a regression that may have absorbed effects."""
 
@@ -61,6 +66,11 @@ class AbsorbingResults(Results):
         absorber = self.model._absorber
         assert isinstance(absorber, Absorber)
         return absorber
+
+    @property
+    def _kept_rows(self) -> Bools | None:
+        """The rows that the fit trusts, if those are not all."""
+        return None
 
     def _effect_errors(self) -> EffectErrors:
         raise NotImplementedError
@@ -82,6 +92,8 @@ class AbsorbingResults(Results):
             effects = np.full(len(index), np.nan)
             effects[rows] = _total([own for *_, own in self._effects], codes)
             index += effects
+            if matrices.is_new:
+                self._rest_on_removed_rows(codes)
         return self._to_outcome_scale(index)
 
     def _levels(self, matrices: Matrices, absorb: Any) -> tuple[Any, list[Ints]]:
@@ -95,7 +107,7 @@ class AbsorbingResults(Results):
         codes = levels_of_rows(sample, fitted, matrices.frame(), absorb)
         known = (np.min(codes, axis=0) >= 0) & ~np.isnan(matrices["exog"]).any(axis=1)
         if (slack := self._identification.get("slack")) is not None:
-            loose = known & (np.abs(_total(slack, codes)) > _ZERO).any(axis=1)
+            loose = known & _is_loose(slack, codes)
             if loose.any():
                 caution("unconnected_levels", loose.sum(), names=quoted(fitted))
             known &= ~loose
@@ -107,16 +119,27 @@ class AbsorbingResults(Results):
                 caution("absorbed_change", count, names=names)
         return known, [own[known] for own in codes]
 
+    def _rest_on_removed_rows(self, codes: list[Ints]) -> Bools:
+        """Mark, and warn of, the rows whose effects the kept rows do not determine."""
+        if (slack := self._identification.get("kept_slack")) is None:
+            return np.zeros(len(codes[0]), dtype=bool)
+        if (loose := _is_loose(slack, codes)).any():
+            caution("removed_levels", loose.sum())
+        return loose
+
     @functools.cached_property
     def _identification(self) -> dict[str, Any]:
         """What shows the new rows for which the fit's effects are not enough.
 
-        "slack" is `Absorber.slack`. "implied" has a mix of the columns that the effects
-        explain, its effects, and what they leave of it by rounding.
+        "slack" is `Absorber.slack`, and "kept_slack" the same without any outliers.
+        "implied" has a mix of the columns that the effects explain, its effects, and
+        what they leave of it by rounding.
         """
         if (sample := self.model._sample).stored is None:
             return self._estimate.extras.get("identification", {})
         found: dict[str, Any] = {"slack": self._absorber.slack()}
+        if (kept := self._kept_rows) is not None:
+            found["kept_slack"] = self._absorber.on_rows(kept).slack()
         if (design := sample.designs["exog"]).dropped:
             columns = sample.as_written()["exog"]
             sizes = np.delete(np.ptp(columns, axis=0), design.kept)
@@ -149,6 +172,7 @@ class AbsorbingResults(Results):
         if len(exog) and not np.isnan(self.bse).all():
             index = exog @ self.params + _total([e[2] for e in self._effects], codes)
             of_index = self._index_variances(exog, codes)
+            of_index[self._rest_on_removed_rows(codes)] = np.nan
             errors = np.sqrt(np.abs(of_index))
             variances[rows] = np.sign(of_index) * delta_variances(
                 lambda t: self._to_outcome_scale(index + t * errors),

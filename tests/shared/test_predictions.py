@@ -71,8 +71,10 @@ def test_errors_match_the_spread_with_few_rows_in_a_level(name, kind):
     model = build(name, "| unit", data, **({"cutoff": 2.5} if "LS" in name else {}))
     results = model.fit(cov_type=kind, cov_kwds={"reps": 20} if "boot" in kind else {})
     found = results.get_prediction(data[::3])
-    gaps = found.predicted - truth[::3]
-    assert 0.8 < gaps.std() / np.sqrt(np.mean(found.se**2)) < 1.07
+    removed = np.asarray(getattr(results, "outliers", unit < 0)).reshape(-1, 3).all(1)
+    assert np.isnan(found.se).tolist() == removed.tolist()
+    gaps = (found.predicted - truth[::3])[~removed]
+    assert 0.8 < gaps.std() / np.sqrt(np.nanmean(found.se**2)) < 1.07
 
 
 @each_model
@@ -205,3 +207,17 @@ def test_a_finished_matrix_may_have_the_dropped_columns_or_not():
             data[names], transform=False, absorb=data[["unit", "year"]]
         )
         assert_allclose(found, results.fittedvalues)
+
+
+@pytest.mark.parametrize("effects", ["unit", "unit + year", "unit + year + state"])
+def test_a_level_whose_rows_were_all_removed_has_no_error(effects):
+    data = staggered().query("unit > 0 or year < 2").copy()
+    data.loc[0, "y"] += 30
+    results = build("RobustifiedLS", f"| {effects}", data, cutoff=3).fit()
+    assert results.outliers[:2].all()
+    for fit in (results, without_data(results)):
+        with pytest.warns(IdentificationWarning, match="In 2 of .* removed as outl"):
+            assert_allclose(fit.predict(data[:4]), results.fittedvalues[:4])
+    with pytest.warns(IdentificationWarning, match="removed as outliers"):
+        errors = results.get_prediction(data[:4]).se
+    assert np.isnan(errors).tolist() == [True, True, False, False]

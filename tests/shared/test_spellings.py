@@ -1,6 +1,7 @@
 """i(), a^b and the bar, and what is said of the habits that do not carry over."""
 
 import contextlib
+import warnings
 
 import numpy as np
 import pytest
@@ -29,6 +30,10 @@ def fit(formula, data=None, **options):
         ("i(year, 2) | unit", "by is not a variable"),
         ("i(year, keep=2) | unit", "Cannot read"),
         ("i(post, ref=[0, 1]) | unit", "Every level"),
+        ("i(post, ref=0) * C(state, Sum) | unit", "would ignore the contrast"),
+        ("i(post):C(state, Treatment('none'))", "reference 'none' of"),
+        ("i(C(year, Treatment(2))) | unit", "base level as ref="),
+        ("C(year) + treated + i(year, C(treated), ref=2)", "ref2="),
     ],
 )
 def test_what_cannot_be_fitted_names_its_cure(formula, message):
@@ -65,9 +70,24 @@ def test_a_users_own_i_keeps_its_meaning():
     assert_allclose(found.exog[:, 1], 2 * data.x)
 
 
-def test_a_caret_among_the_regressors_warns():
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(state ^ year)",
+        "treated^post",
+        "treated^(year > 2).astype(int)",
+        "i(treated^post)",
+        "d | C(treated^post)",
+    ],
+)
+def test_a_caret_that_crosses_nothing_warns(term):
     with pytest.warns(SpecificationWarning, match="exclusive or"):
-        fit("y ~ x + I(state ^ year)")
+        fit(f"y ~ x + {term}")
+
+
+def test_the_exclusive_or_of_dummies_can_be_asked_for():
+    found, expected = fit("y ~ I(treated ^ post)"), fit("y ~ I(treated != post)")
+    assert_allclose(found.params, expected.params)
 
 
 def test_a_second_base_is_never_chosen_in_silence():
@@ -158,3 +178,51 @@ def test_the_models_columns_are_those_of_the_parameters():
 def test_other_spellings_of_an_event_study(typed, meant):
     found, expected = (fit(f"y ~ {terms} | unit + year") for terms in (typed, meant))
     assert_allclose(found.params, expected.params)
+
+
+def test_one_top_code_known_only_where_it_binds():
+    data = staggered().assign(y=lambda d: d.y.clip(upper=3))
+    data["cap"] = data.y.where(data.y == 3)
+    with pytest.raises(ValueError, match=r"'cap' .* known on uncensored rows"):
+        sr.PanelTLS.from_formula("y ~ x | unit", data, limit=(None, "cap"))
+    with pytest.raises(ValueError, match="nothing to explain"):
+        sr.PanelTLS.from_formula(
+            "y ~ x | unit", data.assign(y=1, cap=3), limit=(None, "cap")
+        )
+
+
+@pytest.mark.parametrize("model", [sr.PanelTLS, sr.PanelTLAD, sr.RobustifiedLS])
+@pytest.mark.parametrize(
+    ("terms", "hidden"),
+    [
+        ("i(year, treated, ref=2) | unit + year", "'treated'"),
+        ("C(treated):year | unit + year", "'treated'"),
+        ("x:post + d:post | unit + year", "'post'"),
+    ],
+)
+def test_an_effect_that_depends_on_the_base_warns(model, terms, hidden):
+    results = model.from_formula(f"censored ~ x + {terms}", staggered(units=240))
+    with warnings.catch_warnings(action="ignore"):
+        results = results.fit(cov_type="sandwich")
+    with pytest.warns(IdentificationWarning, match=f"part of the effect of.*{hidden}"):
+        results.get_margeff()
+
+
+def test_a_panels_period_dummies_hide_nothing():
+    model = sr.PanelTLS.from_formula(
+        "censored ~ x * year - year | unit + year", staggered()
+    )
+    found = model.fit().get_margeff().diagnostics
+    assert "warn" not in set(found.status)
+
+
+def test_a_region_with_fewer_units_than_periods_is_no_exact_fit():
+    data = staggered(years=12).assign(region=lambda d: (d.unit // 10).clip(upper=1))
+    model = sr.PanelTLS.from_formula("censored ~ x | unit + region^year", data)
+    status = model.fit().diagnostics.set_index("check").status
+    assert status["exact_pairs"] == "pass"
+
+
+def test_newey_and_wests_spelling_needs_the_time():
+    with pytest.raises(TypeError, match=r"'time'.* cluster by unit"):
+        fit("y ~ x | unit", vcov="NW")

@@ -123,7 +123,14 @@ def _known_cause(design: Design, column: int) -> str | None:
     term = design.terms[column]
     if re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term:
         return "This spline holds a constant: give it constraints='center'."
-    if sum(factor.levels is not None for factor in design.factors_of(column)) > 1:
+    categories = [f.name for f in design.factors_of(column) if f.levels is not None]
+    if len(categories) > 1:
+        if term.startswith("i(") and not all("ref=" in name for name in categories):
+            return (
+                f"Give both factors of {term!r} a reference, as in i(x, by, ref=, "
+                "ref2=), and a term of their own. If some combination of their levels "
+                "has no rows, merge levels."
+            )
         return (
             f"Most likely some combination of the levels in {term!r} has no rows. "
             "Merge levels, drop the interaction, or use one column that labels the "

@@ -329,11 +329,11 @@ def as_floats(column: pd.Series, name: str) -> Floats:
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def code_numeric(column: pd.Series, name: str) -> Floats:
+def code_numeric(column: pd.Series, name: str, must_vary: bool) -> Floats:
     """A complete, normalised outcome as finite floats."""
     values = as_floats(column, name)
     reject_infinite(values, name)
-    if len(values) > 1 and values.min() == values.max():
+    if must_vary and len(values) > 1 and values.min() == values.max():
         raise ValueError(
             f"{name!r} is constant in the rows used, so there is nothing to explain. "
             "Check the outcome and the subset."

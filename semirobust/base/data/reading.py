@@ -274,7 +274,7 @@ def _response(sample: Sample, key: str, role: Response, column: pd.Series) -> Fl
     if role.binary:
         coded, sample.categories[key] = columns.code_binary(column, name)
     else:
-        coded = columns.code_numeric(column, name)
+        coded = columns.code_numeric(column, name, role.checked)
     return _spread(coded, seen)
 
 

@@ -27,12 +27,14 @@ class Response(NamedTuple):
     """One outcome column; a ``binary`` one is coded 0 and 1.
 
     With ``observed_where``, the role of an earlier binary response, it is read only
-    where that is 1, and is NaN elsewhere.
+    where that is 1, and is NaN elsewhere. Without ``checked`` the model itself refuses
+    a number that is constant.
     """
 
     source: Any
     binary: bool = False
     observed_where: str | None = None
+    checked: bool = True
 
 
 class ColumnLimit(NamedTuple):

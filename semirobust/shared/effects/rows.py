@@ -1,16 +1,14 @@
 """A regression's partial effect in each row, and the mean or median of those."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from semirobust.base.data.columns import factorize
 from semirobust.base.numerics import Bools, Floats, weighted_quantile
-from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.base.results import Results
-from semirobust.shared.absorbed import describe_hidden, is_hidden
+from semirobust.shared.absorbed import check_hidden_in_part, describe_hidden, is_hidden
 from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import Estimated, Sensitivity, Target
 
@@ -45,7 +43,8 @@ class RowTarget(Target):
         kind = "Average" if self._statistic == "mean" else "Median"
         where = "" if at == "overall" else f" at the {at.capitalize()}"
         self.title = f"{kind} Partial Effects{where}"
-        design = self._results.model._sample.designs["exog"]
+        sample = self._results.model._sample
+        design = sample.designs["exog"]
         hidden: list[str] = []
         shown: list[str] = []
         for contrast in self._variables.contrasts(at, dummy):
@@ -58,22 +57,10 @@ class RowTarget(Target):
             shown += contrast.moved
             yield self._estimate(contrast)
         describe_hidden(hidden, len(hidden) + len(shown), report)
-        self._check_absorbed(dict.fromkeys(shown), report)
+        check_hidden_in_part(sample, dict.fromkeys(shown, sample.absorbed), report)
 
     def in_draws(self, found: Sequence[Estimated]) -> Floats:
         return np.transpose([effect.source for effect in found])
-
-    def _check_absorbed(self, variables: Collection[str], report: Report) -> None:
-        sample = self._results.model._sample
-        hidden = [
-            name
-            for factor in sample.absorbed
-            for name in variables
-            if factor.of_each_level(factorize(sample.rows.variables[name])[0])
-            is not None
-        ]
-        if hidden:
-            report.flag("absorbed_variable", names=quoted(dict.fromkeys(hidden)))
 
     def _estimate(self, contrast: Contrast) -> Estimated:
         results, statistic = self._results, self._statistic

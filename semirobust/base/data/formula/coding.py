@@ -187,6 +187,7 @@ def _indicator_coding(
             labels.append([name])
         else:
             if not isinstance(contrast, Indicators):
+                _check_dummies(factor, contrast)
                 contrast = Indicators(name, None)
             rest = frozenset(term) - {name}
             if contrast.references is not None:
@@ -200,6 +201,19 @@ def _indicator_coding(
         block.append((name, matrix))
     names = [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
     return names, block
+
+
+def _check_dummies(factor: Factor, contrast: Any) -> None:
+    """Raise unless a factor beside ``i()`` asks for dummies, against a real base."""
+    if contrast is None or contrast is patsy.Treatment:
+        return
+    if not isinstance(contrast, patsy.Treatment):
+        raise ValueError(
+            f"A term with i() is made of dummies, and would ignore the contrast of "
+            f"{factor.name!r}. Write C(x, Treatment(base)) in place of i(x, ref=base)."
+        )
+    if contrast.reference is not None:
+        _places_of([contrast.reference], factor)
 
 
 def _places_of(references: list[Any], factor: Factor) -> list[int]:

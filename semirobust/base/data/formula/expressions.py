@@ -117,6 +117,7 @@ class Evaluation:
         self._functions, self._columns, self._index = scope, columns, index
         self._learn_from, self._learnt = learn_from, iter(list(memory.transforms))
         self.memory, self.crosses_rows, self.opaque = memory, False, False
+        self._in_function = False  # whether any, other than C() or i(), was entered
 
     def visit(self, node: ast.expr) -> Marked:
         """The value of a part of the expression."""
@@ -153,11 +154,13 @@ class Evaluation:
         nodes: list[ast.expr],
         mask_of: Callable[[Marked], Bools | None],
     ) -> Marked:
+        wrapped = self._in_function
         operands = [self.visit(node) for node in nodes]
         result = _OPERATORS[type(sign)](*(operand.value for operand in operands))
         if isinstance(sign, ast.BitXor) and self._learn_from is not None:
             left, right = map(ast.unparse, nodes)
-            if not pd.Series(np.ravel(result)).dropna().isin([0, 1]).all():
+            logical = pd.Series(np.ravel(result)).dropna().isin([0, 1]).all()
+            if not (logical and wrapped):
                 caution("exclusive_or", left=left, right=right)
         return mark(result, [carried(mask_of(m), m.value, result) for m in operands])
 
@@ -218,6 +221,7 @@ class Evaluation:
             return self._categories(node)
         if is_indicator(node, self._functions):
             return self._indicators(node)
+        self._in_function |= name != "Q"
         if name not in _STATISTICS:
             return self._run(node, name)
         code, statistics = ast.unparse(node), self.memory.statistics
@@ -257,6 +261,8 @@ class Evaluation:
             ref, self.opaque = self.visit(given["ref"]).value, opaque
             references = list(ref) if pd.api.types.is_list_like(ref) else [ref]
         found = data.value if isinstance(data.value, Categories) else Categories(data)
+        if found.contrast is not None:
+            raise ValueError("i() takes no contrast. Name its base level as ref=.")
         contrast = Indicators(ast.unparse(given["x"]), references)
         return Marked(found._replace(contrast=contrast))
 
