@@ -37,19 +37,26 @@ def has_trace(counts: Counts) -> bool:
 
 @record("resampling")
 class Resampling:
-    """A plan of draws. Each has its own stream, so any worker can make any draw."""
+    """A plan of draws. Each has its own stream, so any worker can make any draw.
+
+    A draw keeps a trace of any of the ``traced`` clusters, or units, that it misses.
+    """
 
     title: ClassVar[str] = "Bootstrap"
 
     seed: int
     n_units: int
     clusters: Ints | None
+    traced: Ints | None = None
 
-    def counts(self, draw: int) -> Ints:
+    def counts(self, draw: int) -> Counts:
         """How often each unit appears in that draw."""
         rng = np.random.default_rng([self.seed, draw])
         size = self.n_units if self.clusters is None else int(self.clusters.max()) + 1
         counts = np.bincount(rng.integers(size, size=size), minlength=size)
+        if self.traced is not None and not counts[self.traced].all():
+            counts = counts.astype(float)
+            counts[self.traced] = counts[self.traced].clip(TRACE)
         return counts if self.clusters is None else counts[self.clusters]
 
 

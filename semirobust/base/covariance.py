@@ -97,7 +97,8 @@ class Covariance:
     periods: Ints | None = None  # by row, for HAC; None if the rows are in order
     singletons: Bools | None = None  # by unit, if there are any
     names: list[str] = field(default_factory=list)  # of the clusters, or of the time
-    # The parameters that one cluster alone identifies, and so no jackknife can measure.
+    # The parameters that one cluster alone identifies, and so no refits can measure.
+    # An equation without an "Intercept" is given one here, if its level is lost too.
     lost: list[str] = field(default_factory=list)
     # The levels of the first clusters, for messages.
     labels: pd.Index | None = field(default=None, metadata={"saved": False})
@@ -151,8 +152,11 @@ class Covariance:
 
     @property
     def may_be_indefinite(self) -> bool:
-        """Whether it is of a type that can give a negative variance."""
-        return self.second_clusters is not None or self.kind == "HAC"
+        """Whether it can give a negative variance: HAC, or two ways of clustering.
+
+        Once the data are removed, clusters no longer show that they were of one way.
+        """
+        return self.kind == "HAC" or (self.kind == "cluster" and len(self.ways) != 1)
 
     @property
     def formula_type(self) -> str:

@@ -204,7 +204,9 @@ class Results(HypothesisTests):
             variances = self._prediction_variances(matrices, **options)
             for role, j in self._lost_columns:
                 if role in matrices.roles_read:
-                    variances[matrices[role][:, j] != 0] = np.nan
+                    level = f"{self.model._prefixes[role]}Intercept"
+                    everywhere = level in self._covariance.lost
+                    variances[everywhere | (matrices[role][:, j] != 0)] = np.nan
             if not self._covariance.may_be_indefinite:
                 variances = variances.clip(0)  # of rounding
             if (negative := variances < 0).any():
@@ -222,9 +224,9 @@ class Results(HypothesisTests):
 
     @property
     def _lost_columns(self) -> list[tuple[str, int]]:
-        """The role and column of each coefficient that a jackknife cannot measure.
+        """The role and column of each coefficient that refits cannot measure.
 
-        Its refits hold those still, and so would make them look precise.
+        They hold those still, and so would make them look precise.
         """
         return self.model._columns_of(set(self._covariance.lost))
 
@@ -274,7 +276,9 @@ class Results(HypothesisTests):
         draws = self._covariance.draws
         if draws is None or self._covariance.is_jackknife or len(draws.params) < 2:
             raise ValueError("Percentile limits need draws from cov_type='bootstrap'.")
-        return np.quantile(draws.params, [alpha / 2, 1 - alpha / 2], axis=0).T
+        limits = np.quantile(draws.params, [alpha / 2, 1 - alpha / 2], axis=0).T
+        limits[np.isin(self.model.exog_names, self._covariance.lost)] = np.nan
+        return limits
 
     def get_robustcov_results(
         self,

@@ -260,7 +260,7 @@ class RobustifiedLS(OutlierModel):
         report.fact("Start", starts[procedure.initial])
         report.fact("Steps", procedure.steps or f"{fit.n_steps} (fixed point)")
         report.fact("Cut-off (gauge)", f"{self.cutoff:.3f} ({100 * self.gauge:.3g}%)")
-        report.fact("Outliers removed", count_and_share(removed))
+        report.fact("Outliers removed", count_and_share(removed[~self._singletons]))
         if sample.absorbed:
             listing = (
                 f"{own.name} ({len(own.levels)} levels)" for own in sample.absorbed

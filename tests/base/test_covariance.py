@@ -119,14 +119,31 @@ def test_draws_can_be_replayed(model):
 
 @pytest.mark.filterwarnings("ignore:.*carry the estimate")
 def test_failed_draws_are_counted(data):
-    data["rare"] = (np.arange(500) == 10).astype(float)
+    data["rare"] = (np.arange(500) < 2).astype(float)
     with pytest.warns(BootstrapWarning, match="of 100 bootstrap draws"):
         results = Toy.from_formula("y ~ rare", data).fit(
             cov_type="bootstrap", cov_kwds={"reps": 100}
         )
-    failed = 100 - len(results.bootstrap_params)
-    assert 20 < failed < 55  # a row misses a draw with probability 1 / e
+    plan = results._covariance.draws.plan
+    failed = sum(not plan.counts(draw)[:2].any() for draw in range(100))
+    assert len(results.bootstrap_params) == 100 - failed
     assert f"100 ({failed} failed)" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*carry the estimate")
+def test_a_dummy_of_one_row_costs_no_draw(data):
+    data["rare"] = (np.arange(500) == 10).astype(float)
+    with pytest.warns(InferenceWarning, match="no estimate of 'rare'"):
+        results = Toy.from_formula("y ~ rare", data).fit(
+            cov_type="bootstrap", cov_kwds={"reps": 100}
+        )
+    plan, others = results._covariance.draws.plan, data.rare == 0
+    means = [
+        np.average(data.y[others], weights=plan.counts(j)[others]) for j in range(100)
+    ]
+    assert_allclose(results.bse, [np.std(means, ddof=1), np.nan])
+    limits = results.conf_int(method="percentile")
+    assert limits.isna().all(axis=1).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("progress", [True, False])

@@ -1,6 +1,7 @@
 """Absorbed effects, instruments and sampling weights."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -143,7 +144,20 @@ def test_of_two_rows_that_disagree_both_are_removed():
     results = srf.robustified_ls(ABSORBED, data, steps=None).fit()
     assert results.outliers[:2].all()
     assert_allclose(results.resid[0], -results.resid[1])
-    assert_allclose(results.predict(data) + results.resid, data.y)
+    with pytest.warns(sr.IdentificationWarning, match="removed as outliers"):
+        assert_allclose(results.predict(data) + results.resid, data.y)
+
+
+def test_singletons_are_not_in_the_share_of_outliers():
+    data = panel(100, 8)
+    alone = data[:400].assign(unit=1000 + np.arange(400))
+    found = []
+    for rows in (data, pd.concat([data, alone], ignore_index=True)):
+        results = srf.robustified_ls("y ~ x | unit", rows, gauge=0.05).fit()
+        test = results.test_outlier_share(reps=19)
+        shown = re.search(r"Outliers removed: +(\S+ \S+)", str(results.summary()))[1]
+        found.append((test.share, pytest.approx(test.statistic), shown))
+    assert found[0] == found[1]
 
 
 def test_the_resistant_start_copes_with_effects_whatever_the_seed():

@@ -151,16 +151,17 @@ def test_a_binary_outcome_warns(data):
         fit(PanelTLS, data.assign(y=1.0 * (data.y > 0)))
 
 
-@pytest.mark.parametrize("others", [[], [(2, 0)] * 3])
+@pytest.mark.parametrize(("others", "free"), [([(1, 3)], 2), ([(2, 0)] * 3, 1)])
 @pytest.mark.filterwarnings("ignore:.*no usable standard error for .dummy")
 @pytest.mark.filterwarnings("ignore:.*carry the estimate")
-def test_draws_that_lose_the_dummy_are_counted(estimator, data, others):
-    # A draw without the first unit loses rank, or has only censored rows to go on.
+@pytest.mark.filterwarnings("ignore:.*flat")
+def test_draws_that_lose_the_dummy_are_counted(estimator, data, others, free):
+    # A draw without the uncensored units loses rank, or has only censored rows left.
     rare = with_units(data, [(1, 2), *others])
     with pytest.warns(BootstrapWarning, match="bootstrap draws could not be fitted"):
         results = fit(estimator, rare, WITH_DUMMY, "bootstrap", 60)
     draws = results._covariance.draws
-    usable = [draw for draw in range(60) if draws.plan.counts(draw)[300]]
+    usable = [j for j in range(60) if draws.plan.counts(j)[300 : 300 + free].any()]
     assert draws.numbers.tolist() == usable
 
 

@@ -11,23 +11,34 @@ from semirobust.base.numerics import Ints
 # A minus is a sign only where it does not join two parts, as it does in "wave-1".
 _NUMBER = re.compile(r"((?:(?<!\w)-)?\d+)")
 _YEAR_DIGITS = 4
+_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])\.?((?:19|20)\d\d)")
 
 
-def period_ranks(time: Identifiers) -> Ints | None:
-    """Each row's place among the periods; None if their labels have no clear order."""
+def period_ranks(time: Identifiers, *, strict: bool = False) -> Ints | None:
+    """Each row's place among the periods; None if their labels have no clear order.
+
+    With ``strict``, categories give the order only if they are declared as ordered.
+    """
     labels = time.levels.tolist()
     if len(labels) <= 2 or not any(isinstance(label, str) for label in labels):
         return time.codes
     texts = [str(label).strip() for label in labels]
     if isinstance(time.levels, pd.CategoricalIndex):
-        chosen = time.levels.ordered or texts != sorted(texts)
+        chosen = time.levels.ordered or (not strict and texts != sorted(texts))
         if chosen:  # alphabetical categories are only what astype("category") gives
             return time.codes
     keys = _as_numbers(texts) or _number_fields(texts)
-    if keys is None or len(set(keys)) < len(keys):
+    if keys is None or len(set(keys)) < len(keys) or _month_comes_first(texts):
         return None
     order = sorted(range(len(keys)), key=keys.__getitem__)
     return np.argsort(order)[time.codes]
+
+
+def _month_comes_first(texts: list[str]) -> bool:
+    """Whether the labels are like "03.2020", which as numbers would sort by month."""
+    dates = [found for found in map(_MONTH_FIRST.fullmatch, texts) if found]
+    months, years = ({date[part] for date in dates} for part in (1, 2))
+    return len(dates) == len(texts) and len(months) > 1 and len(years) > 1
 
 
 def _as_numbers(texts: list[str]) -> list[tuple[float, ...]] | None:

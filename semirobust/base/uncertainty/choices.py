@@ -21,6 +21,7 @@ from semirobust.base.estimator import Estimator
 from semirobust.base.numerics import Bools, Ints
 from semirobust.base.options import check_choice, check_integer, quoted
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.effective_groups import FEW_CLUSTERS
 
 LAG_KERNELS = ("bartlett", "uniform")
 DEFAULT_REPS = 499  # gives a standard error to about 3%
@@ -31,6 +32,7 @@ _WIDEST_WINDOW = 0.2
 # share of the rows that the effects take. Past the first share, levels are drawn whole;
 # past the second, the errors are a tenth too large.
 _DRAW_LEVELS, _OVERSTATED = 0.05, 0.2
+_DATES = ("date", "datetime", "period")  # as pandas calls those that are objects
 _ALIASES = {"HC0": "sandwich", "hac": "HAC"}
 
 
@@ -193,7 +195,7 @@ def _periods(model: Estimator, time: Any, report: Report) -> tuple[Ints, str] | 
     """Each row's period, and their name; None to take the rows as they come."""
     if time is not None:
         given = model._sample.identifiers(time, "time")
-        if (ranks := period_ranks(given)) is None:
+        if (ranks := period_ranks(given, strict=True)) is None:
             raise ValueError(
                 f"The labels of {given.name!r} have no clear order in time. Convert it "
                 "to numbers, dates (pd.to_datetime) or an ordered Categorical."
@@ -202,7 +204,7 @@ def _periods(model: Estimator, time: Any, report: Report) -> tuple[Ints, str] | 
             raise ValueError(f"{given.name!r} is constant, so it makes one period.")
         return ranks, given.name
     index = model._sample.index
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    if index.dtype.kind != "M" and pd.api.types.infer_dtype(index) not in _DATES:
         return None
     if report.check("time_order", failed=index.hasnans or not index.is_unique):
         return None
@@ -260,12 +262,13 @@ def _degrees_factor(covariance: Covariance, model: Estimator, n: int) -> float:
 
 
 def _respect_effects(covariance: Covariance, model: Estimator, n: int) -> None:
-    """Have the bootstrap draw whole levels of an absorbed effect, if they are small."""
+    """Have the bootstrap draw an absorbed effect's levels whole, if small and many."""
     if not (effects := model._sample.absorbed):
         return
     sizes = [count_clusters(own.codes, covariance.singletons) for own in effects]
     largest = effects[int(np.argmax(sizes))]
-    if covariance.clusters is None and max(sizes) > max(_DRAW_LEVELS * n, 1):
+    small_and_many = max(sizes) > _DRAW_LEVELS * n and max(sizes) >= FEW_CLUSTERS
+    if covariance.clusters is None and small_and_many:
         _add_clusters(covariance, model, [largest])
     share = _absorbed_outside(covariance, model) / n
     covariance.report.check("split_levels", share, above=_OVERSTATED)

@@ -10,7 +10,7 @@ from semirobust.base.covariance import (
     interquantile_covariance,
 )
 from semirobust.base.estimator import Estimate, Estimator
-from semirobust.base.numerics import Bools, Floats
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.base.uncertainty.effective_groups import (
@@ -52,10 +52,15 @@ def compute(
         elif (influence := model._influence(estimate, report, **options)) is not None:
             covariance.matrix = covariance.of_influence(influence)
     elif (refit := model._refit(estimate)) is not None:
+        needed, lost = _lone_clusters(covariance, model, pulls)
+        del pulls
         if kind == "bootstrap":
-            _bootstrap(covariance, model, refit, rng, n_jobs)
+            _bootstrap(covariance, model, refit, needed, rng, n_jobs)
         else:
-            _jackknife(covariance, model, estimate.params, refit, pulls, n_jobs)
+            _jackknife(covariance, model, estimate.params, refit, needed, n_jobs)
+        if covariance.draws is not None:
+            _blank_lost(covariance, model, lost)
+            _check_wild_draws(covariance, np.array(model.exog_names))
 
     check_groups(covariance, model, covariance.effective_groups)
     _check_variances(covariance, estimate, np.array(model.exog_names))
@@ -100,17 +105,52 @@ def check_failures(report: Report, reps: int, usable: int) -> None:
     )
 
 
+def _clusters(covariance: Covariance, model: Estimator) -> Ints:
+    """Each unit's cluster, which without any is the unit itself."""
+    clusters = covariance.clusters
+    return np.arange(model._n_units) if clusters is None else clusters
+
+
+def _lone_clusters(
+    covariance: Covariance, model: Estimator, pulls: list[Pulls]
+) -> tuple[Ints, Bools]:
+    """The clusters that alone identify something, and the parameters that need them."""
+    codes = model._by_row(_clusters(covariance, model))
+    needed, lost = [], np.zeros(len(model.exog_names), dtype=bool)
+    for own in pulls + _first_stage(model):
+        for cluster, moved in own.lost_without(codes, model._absorber):
+            needed.append(cluster)
+            lost |= moved
+    return np.unique(needed).astype(np.intp), lost
+
+
+def _first_stage(model: Estimator) -> list[Pulls]:
+    """That of any instruments, of which a cluster can lose one, but no parameter."""
+    sample, effects = model._sample, model._absorber
+    if "instruments" not in sample.designs:
+        return []
+    columns = sample["instruments"]
+    if effects is None:
+        columns = np.column_stack([columns, np.ones(len(columns))])
+    else:
+        columns = effects.residuals(columns)
+    none = np.zeros((columns.shape[1], len(model.exog_names)))
+    return [Pulls(columns, sample.row_weights, none)]
+
+
 def _bootstrap(
     covariance: Covariance,
     model: Estimator,
     refit: Refit,
+    needed: Ints,
     rng: np.random.Generator,
     n_jobs: int | None,
 ) -> None:
     report, reps = covariance.report, covariance.options["reps"]
+    seed = int(rng.integers(2**63))
     covariance.draws = draws = run_bootstrap(
         refit,
-        Resampling(int(rng.integers(2**63)), model._n_units, covariance.clusters),
+        Resampling(seed, model._n_units, covariance.clusters, needed),
         len(model.exog_names),
         reps=reps,
         n_jobs=n_jobs,
@@ -122,16 +162,22 @@ def _bootstrap(
     check_failures(report, reps, len(draws.params))
     if covariance.options["scale"] != "moment":
         report.fact("Bootstrap scale", covariance.options["scale"])
-    elif len(draws.params) >= _DRAWS_FOR_QUARTILES:
-        typical = np.diag(interquantile_covariance(draws.params))
-        ratios = np.sqrt(
-            np.diag(covariance.matrix) / np.where(typical, typical, np.inf)
-        )
-        wild = quoted(np.array(model.exog_names)[ratios > WILD_RATIO])
-        subject = model.exog_names[ratios.argmax()]
-        report.check(
-            "wild_draws", ratios.max(), above=WILD_RATIO, subject=subject, names=wild
-        )
+
+
+def _check_wild_draws(covariance: Covariance, names: np.ndarray) -> None:
+    assert covariance.draws is not None
+    draws = covariance.draws.params
+    if covariance.options.get("scale") != "moment" or len(draws) < _DRAWS_FOR_QUARTILES:
+        return
+    typical = np.diag(interquantile_covariance(draws))
+    ratios = np.sqrt(np.diag(covariance.lost_held) / np.where(typical, typical, np.inf))
+    covariance.report.check(
+        "wild_draws",
+        ratios.max(),
+        above=WILD_RATIO,
+        subject=str(names[ratios.argmax()]),
+        names=quoted(names[ratios > WILD_RATIO]),
+    )
 
 
 def _jackknife(
@@ -139,24 +185,14 @@ def _jackknife(
     model: Estimator,
     params: Floats,
     refit: Refit,
-    pulls: list[Pulls],
+    needed: Ints,
     n_jobs: int | None,
 ) -> None:
-    report, names = covariance.report, np.array(model.exog_names)
-    clusters, labels = covariance.clusters, covariance.labels
-    if clusters is None:
-        clusters = np.arange(model._n_units)
-    if labels is None:
+    report, clusters = covariance.report, _clusters(covariance, model)
+    if (labels := covariance.labels) is None:
         assert model._units is not None
         labels = model._units.levels
     deleted = np.unique(clusters[~model._singletons])
-    needed, lost = [], np.zeros(len(params), dtype=bool)
-    for own in pulls + _first_stage(model):
-        for cluster, moved in own.lost_without(
-            model._by_row(clusters), model._absorber
-        ):
-            needed.append(cluster)
-            lost |= moved
     found = run_jackknife(
         refit,
         params,
@@ -179,28 +215,14 @@ def _jackknife(
     if found.draws is not None:
         covariance.draws = found.draws
         covariance.matrix = covariance.of_draws(found.draws.params)
-        covariance.matrix[lost] = covariance.matrix[:, lost] = np.nan
-        covariance.lost = names[lost].tolist()
-        _check_lost(covariance, model, lost)
 
 
-def _first_stage(model: Estimator) -> list[Pulls]:
-    """That of any instruments, of which a cluster can lose one, but no parameter."""
-    sample, effects = model._sample, model._absorber
-    if "instruments" not in sample.designs:
-        return []
-    columns = sample["instruments"]
-    if effects is None:
-        columns = np.column_stack([columns, np.ones(len(columns))])
-    else:
-        columns = effects.residuals(columns)
-    none = np.zeros((columns.shape[1], len(model.exog_names)))
-    return [Pulls(columns, sample.row_weights, none)]
-
-
-def _check_lost(covariance: Covariance, model: Estimator, lost: Bools) -> None:
-    """Name the coefficients that one cluster alone identifies."""
+def _blank_lost(covariance: Covariance, model: Estimator, lost: Bools) -> None:
+    """Give no error to the coefficients that one cluster alone identifies."""
     names = np.array(model.exog_names)
+    covariance.matrix[lost] = covariance.matrix[:, lost] = np.nan
+    covariance.lost = names[lost].tolist()
+    covariance.lost += _lost_levels(covariance, model)
     others = lost & ~factor_levels(covariance, model) if lost.any() else lost
     covariance.report.check(
         "lost_coefficients",
@@ -209,3 +231,15 @@ def _check_lost(covariance: Covariance, model: Estimator, lost: Bools) -> None:
         variant=None if others.any() else "levels",
         names=quoted(names[others]) or quoted(names[lost], 3),
     )
+
+
+def _lost_levels(covariance: Covariance, model: Estimator) -> list[str]:
+    """The intercepts outside ``params`` that rest on one cluster: the dummies' base."""
+    sample, found = model._sample, []
+    lost = model._columns_of(set(covariance.lost))
+    for role in dict.fromkeys(role for role, _ in lost):
+        base = (sample[role][:, [j for own, j in lost if own == role]] == 0).all(axis=1)
+        codes = model._by_row(_clusters(covariance, model))[base]
+        if sample.designs[role].constant is None and len(np.unique(codes)) == 1:
+            found.append(f"{model._prefixes[role]}Intercept")
+    return found

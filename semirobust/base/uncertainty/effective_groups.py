@@ -70,8 +70,8 @@ def has_many_levels(design: Design, column: int) -> bool:
 def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
     """Mark the parameters of many-valued factors, and the intercepts that they move.
 
-    A factor that is zero in all but a few groups is left unmarked: it is a treatment,
-    as the leads and lags of an event in two states are.
+    A factor that is at its base or its commonest level in all but a few groups is left
+    unmarked: it is a treatment, as the leads and lags of an event in two states are.
     """
     if (groups := _groupings(covariance, model)[0]) is None:
         groups = np.arange(model.nobs)
@@ -84,8 +84,9 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
             own = np.flatnonzero(terms == term).tolist()
             if not has_many_levels(design, own[0]):
                 continue
-            marked = (np.abs(model._sample[role][:, own]) > 0).any(axis=1)
-            if np.count_nonzero(np.bincount(groups[marked])) >= enough:
+            marks = np.abs(model._sample[role][:, own]) > 0
+            marks[:, marks.sum(axis=0).argmax()] = False
+            if np.count_nonzero(np.bincount(groups[marks.any(axis=1)])) >= enough:
                 own += [] if design.constant is None else [design.constant]
                 names += [prefix + design.names[j] for j in own]
     return np.isin(model.exog_names, names)

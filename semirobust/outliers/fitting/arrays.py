@@ -58,14 +58,15 @@ class Arrays(NamedTuple):
         return Arrays(endog, exog, weights, instruments, tuple(factors))
 
     def _with_trace(self, counts: Floats) -> "Arrays":
-        """All rows but some, which stay only as far as a coefficient needs them."""
+        """The rows with a trace stay only as far as a coefficient needs them."""
         if not self.is_plain:
-            own = 1.0 if self.weights is None else self.weights
-            return self._replace(weights=counts * own)
+            traced = np.where(counts < 1, counts, 1.0)
+            weights = traced if self.weights is None else traced * self.weights
+            return self._replace(weights=weights).drawn(np.ceil(counts).astype(np.intp))
         # Weights would change the procedure. A row that is fitted exactly does not.
         whole = Regression.build(self.endog, self.exog)
-        rows = whole.span(whole.sort(counts == 1), np.zeros(len(counts)))[0]
-        return self.drawn(whole.unsort(rows).astype(np.intp))
+        rows = whole.span(whole.sort(counts >= 1), whole.sort(1.0 * (counts == 0)))[0]
+        return self.drawn(np.maximum(counts.astype(np.intp), whole.unsort(rows)))
 
 
 def instrument_split(sample: Sample) -> Split | None:

@@ -142,10 +142,15 @@ def normality_test(
 
 
 def flagged_share(fit: Fit, gauge: float | None) -> float:
-    """The share the last step flagged, or that of residuals past a gauge's cut-off."""
+    """The share the last step flagged, or that of residuals past a gauge's cut-off.
+
+    Singletons have no residual, and are left out of it.
+    """
     if gauge is None:
-        return float(np.mean(np.abs(fit.judged) > fit.procedure.cutoff))
-    return float(np.mean(np.abs(fit.standardized()) > cutoff_of(1 - gauge)))
+        flagged = np.abs(fit.judged) > fit.procedure.cutoff
+    else:
+        flagged = np.abs(fit.standardized()) > cutoff_of(1 - gauge)
+    return int(flagged.sum()) / (fit.problem.nobs - fit.problem.n_singletons)
 
 
 def share_limit_applies(fit: Fit, gauge: float | None) -> bool:
@@ -164,7 +169,7 @@ def outlier_share_test(
     fit: Fit, gauge: float | None, simulated: Floats | None, report: Report
 ) -> OutlierShareTest:
     """The share flagged against its limit, or against the ``simulated`` shares."""
-    share, nobs = flagged_share(fit, gauge), len(fit.judged)
+    share, nobs = flagged_share(fit, gauge), fit.problem.nobs - fit.problem.n_singletons
     if simulated is None and not share_limit_applies(fit, gauge):
         report.flag("small_sample_test")
     if gauge is None:

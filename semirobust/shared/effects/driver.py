@@ -101,7 +101,7 @@ class EffectResults(Results):
         return found, without_negatives(cov)
 
     def _can_measure(self, moved: Iterable[str]) -> bool:
-        """False if a jackknife lost a coefficient of these variables or columns."""
+        """False if the refits lost a coefficient of these variables or columns."""
         designs = self.model._sample.designs
         return {
             name

@@ -50,9 +50,11 @@ def test_an_indefinite_block_gives_no_negative_statistic():
     contrast = np.linalg.eigh(matrix)[1][:, 0]
     with pytest.warns(HessianInversionWarning, match="negative variance"):
         assert np.isnan(results.t_test(contrast).sd)
-    with pytest.warns(HessianInversionWarning, match="1 of the predictions"):
-        errors = results.get_prediction([contrast, np.eye(9)[0]], transform=False).se
-    assert_allclose(errors, [np.nan, results.bse["Intercept"]])
+    for _ in ("with the data", "and without"):
+        with pytest.warns(HessianInversionWarning, match="1 of the predictions"):
+            found = results.get_prediction([contrast, np.eye(9)[0]], transform=False)
+        assert_allclose(found.se, [np.nan, results.bse["Intercept"]])
+        results.remove_data()
 
 
 def test_a_negative_variance_reaches_no_other_coefficient():
@@ -94,13 +96,26 @@ def hac(data, **keywords):
         lambda d: (d, "t"),
         lambda d: (d, "date"),
         lambda d: (d, "week " + d.t.astype(str)),
+        lambda d: (d, pd.Categorical(iso := d.date.astype(str), iso.unique())),
         lambda d: (d.set_index("date"), None),
+        lambda d: (d.set_index(d.date.dt.date), None),
+        lambda d: (d.set_index(d.date.astype("timestamp[ns][pyarrow]")), None),
         lambda d: (d.set_index("date").to_period("D"), None),
     ],
 )
 def test_hac_puts_the_rows_in_order(series, way):
     data, time = way(series.sample(frac=1, random_state=0))
     assert_allclose(hac(data, time=time).cov_params(), hac(series).cov_params())
+
+
+@pytest.mark.parametrize("form", ["%m.%Y", "%m%Y", "%m/%Y"])
+def test_hac_refuses_months_that_are_written_first(series, form):
+    months = pd.date_range("2000-01-01", periods=300, freq="MS")
+    with pytest.raises(ValueError, match="no clear order"):
+        hac(series, time=months.strftime(form).to_numpy())
+    assert_allclose(
+        hac(series, time=months.strftime("%Y%m").to_numpy()).bse, hac(series).bse
+    )
 
 
 def test_hac_with_time_holds_in_every_model(case):
@@ -177,9 +192,11 @@ def test_the_bootstrap_draws_small_levels_whole(firms, model):
     assert "400 (firm)" in str(drawn.summary())
     with pytest.warns(sr.BootstrapWarning, match="split the small levels"):
         plain.get_robustcov_results("bootstrap", reps=20, groups="cell")
-    large = model("y ~ [x ~ z] | wave", firms)
-    results = large.fit(cov_type="bootstrap", cov_kwds={"reps": 20})
-    assert "Resampled: rows" in " ".join(str(results.summary()).split())
+    for rows in (firms, firms[:80]):  # levels that are large, or few
+        results = model("y ~ [x ~ z] | wave", rows).fit(
+            cov_type="bootstrap", cov_kwds={"reps": 20}
+        )
+        assert "Resampled: rows" in " ".join(str(results.summary()).split())
 
 
 @pytest.mark.parametrize(

@@ -145,6 +145,20 @@ def test_state_dummies_get_a_note_and_an_event_in_two_states_a_warning():
         Toy.from_formula("y ~ x + C(state) + C(event)", data).fit(**BY_STATE)
 
 
+@pytest.mark.parametrize(
+    ("terms", "never"),
+    [
+        ("i(rel, ref=-1) | state + year", 0),
+        ("C(rel) | state + year", -1),
+        ("i(rel, ref=-1) + C(year)", -1000),
+    ],
+)
+def test_an_event_in_few_states_warns_however_the_others_are_coded(terms, never):
+    data = states().assign(rel=lambda d: (d.year - 5).where(d.state < 2, never))
+    with pytest.warns(sr.InferenceWarning, match="three clusters carry.*rel"):
+        srf.robustified_ls(f"y ~ {terms}", data).fit(**BY_STATE)
+
+
 def test_many_parameters_matter_to_joint_tests_only():
     data = states(count=25, size=40).assign(month=np.arange(1000) % 40)
     results = Toy.from_formula("y ~ x + C(month)", data).fit(**BY_STATE)

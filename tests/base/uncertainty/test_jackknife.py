@@ -134,6 +134,37 @@ def test_a_dummy_of_one_cluster_does_not_stop_the_others(case):
     assert np.isnan(found.get_prediction(rows, **which).se).tolist() == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_the_clusters_own_dummies_cost_the_bootstrap_no_draw(case):
+    frame = standard_data().assign(state=lambda d: d.unit % 8)
+    formula, options = case.arguments(("x", "flag") if case.is_panel else ("x", "age"))
+    formula += " + C(state):age" if case.is_panel else " + C(state)"
+    model = case.cls.from_formula(formula, frame, **options)
+    keywords = {"groups": "state", "reps": 6} | QUIET
+    results = model.fit(cov_type="bootstrap", cov_kwds=keywords)
+    assert len(results.bootstrap_params) == 6
+    lost = results.bse.index.str.match(r"C\(state|Intercept")
+    assert results.bse[lost].isna().all()
+    assert (results.bse[~lost] > 0).all()
+    if not case.is_panel:  # the base state's level is lost too, with or without a name
+        which = {"which": "conditional"} if case.selects else {}
+        assert np.isnan(results.get_prediction(frame[:8], **which).se).all()
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("weights", [None, "age"])
+def test_dummies_get_the_draws_of_absorbed_effects(weights):
+    frame = standard_data().assign(state=lambda d: d.unit % 20)
+    keywords = {"groups": "state", "reps": 30}
+    found, expected = (
+        srf.robustified_ls(f"y ~ x {rest}", frame, cutoff=np.inf, weights=weights)
+        .fit(cov_type="bootstrap", cov_kwds=keywords)
+        .bootstrap_params["x"]
+        for rest in ("+ C(state)", "| state")
+    )
+    assert_allclose(found, expected, 1e-6)
+
+
 @pytest.mark.parametrize("effects", ["", "| period"])
 def test_an_instrument_of_one_cluster_is_no_failure(effects):
     frame = standard_data().assign(judge=lambda d: d.unit // 5)
