@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,6 +17,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _BLOCK_ROWS = 16_384  # enough work to repay handing it to a thread
+# Tasks that each pass over the whole sample hold arrays of its length. So many rows at
+# once keep the memory to that of one task on a sample of this size.
+_ROWS_AT_ONCE = 1_000_000
 _LIMIT: ContextVar[int | None] = ContextVar("semirobust_threads", default=None)
 _SERIAL = ContextVar("semirobust_serial_blas", default=False)
 
@@ -144,11 +147,21 @@ def sum_over_blocks(
     if count <= 1:
         return terms(slice(0, nobs))
     blocks = [slice(j * nobs // count, (j + 1) * nobs // count) for j in range(count)]
+    return tuple(map(sum, zip(*_map(terms, blocks, thread_count()), strict=True)))
+
+
+def map_passes(task: Callable[[Any], T], items: Sequence[Any], nobs: int) -> list[T]:
+    """``task`` of each item. Each passes over ``nobs`` rows, on a thread if many."""
+    count = min(thread_count(), _ROWS_AT_ONCE // nobs) if nobs > _BLOCK_ROWS else 1
+    return _map(task, items, count) if count > 1 else [task(item) for item in items]
+
+
+def _map(task: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
     settings: dict[str, Any] = dict(np.geterr())  # each thread has its own
 
-    def run(rows: slice) -> tuple[Any, ...]:
+    def run(item: Any) -> T:
         with np.errstate(**settings):
-            return terms(rows)
+            return task(item)
 
-    with _serial_blas(), ThreadPoolExecutor(thread_count()) as pool:
-        return tuple(map(sum, zip(*pool.map(run, blocks), strict=True)))
+    with _serial_blas(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, items))

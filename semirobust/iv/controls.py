@@ -122,7 +122,8 @@ class Controls:
     def residuals(self, values: Floats) -> Floats:
         """What the controls leave of a vector, or of each column of a matrix."""
         within = self.within(values)
-        within -= self._combine(self._fit(within))
+        if self._slopes.size:
+            within -= self._combine(self._fit(within))
         return within
 
     def _fit(self, within: Floats) -> Floats:

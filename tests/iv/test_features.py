@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 from semirobust import PartialMDep, PartialMMD
 from semirobust.base.exceptions import IdentificationWarning, SpecificationWarning
+from semirobust.base.threads import limit_threads
 from tests.reference import iv as twin
 
 FORMULA = "y ~ w + x + [d ~ z]"
@@ -180,3 +181,13 @@ def test_few_rows_are_blamed_and_not_a_strong_instrument():
 def test_unknown_features():
     with pytest.raises(ValueError, match="features must be"):
         PartialMMD.from_formula(FORMULA, related(100), features="all")
+
+
+@both
+def test_threads_change_no_number_in_a_large_sample(model):
+    data, fits = related(20_000), []
+    for threads in (1, 2):
+        with limit_threads(threads):
+            fit = model.from_formula(f"{FORMULA} | g", data).fit(n_jobs=threads)
+            fits.append([*fit.params, *fit.bse, fit.robust_conf_set().intervals])
+    assert fits[0] == fits[1]

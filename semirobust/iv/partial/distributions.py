@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from semirobust._ext.running_sums import running_norms
 from semirobust.base.numerics import Floats, weighted_quantile
+from semirobust.base.threads import map_passes
 from semirobust.iv.controls import robust_deviation
 from semirobust.iv.descent import descend, settle
 from semirobust.iv.partial import means
@@ -47,7 +48,11 @@ def _scan(
 ) -> BestDirection:
     """The lowest point at these angles from ``best`` toward ``axis``."""
     circle = np.outer(np.cos(angles), best.direction) + np.outer(np.sin(angles), axis)
-    found = [BestDirection(objective(problem, point), point) for point in circle]
+    found = map_passes(
+        lambda point: BestDirection(objective(problem, point), point),
+        list(circle),
+        len(problem.shares),
+    )
     return min([best, *found], key=lambda minimum: minimum.value)
 
 

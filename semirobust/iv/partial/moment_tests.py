@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from semirobust._ext.running_sums import mid_sums
 from semirobust.base.numerics import Floats
+from semirobust.base.threads import map_passes
 from semirobust.iv.partial import means
 from semirobust.iv.partial.distributions import SMOOTH_ROWS
 from semirobust.iv.partial.features import leading_count
@@ -326,6 +327,8 @@ class Profile:
         def margin(angle: float) -> float:
             return critical - self.deviations(ends if angle == -ends else angle)
 
+        passed = len(problem.shares) if test.ranked else 1  # means need no new pass
+        map_passes(margin, angles[1:].tolist(), passed)  # the first is the last again
         margins = np.array([margin(angle) for angle in angles])
         if margins.max() < 0:  # a narrow piece may still lie beside the best angle
             best = angles[margins.argmax()]

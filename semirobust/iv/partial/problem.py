@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from semirobust.base.numerics import Floats, row_blocks
+from semirobust.base.threads import map_passes
 from semirobust.iv.controls import BLOCK_ROWS, FAR_OUT, NetRegression, winsorize
 from semirobust.iv.partial.features import NO_VARIANCE
 from semirobust.shared.instruments import Projection
@@ -89,11 +90,15 @@ class PartialProblem:
         self.products = self.moments.T @ self.moments
 
     def _set_features(self, features: Floats) -> None:
-        size = 0.0
-        for start in range(0, features.shape[1], _BLOCK_COLUMNS):
-            part = features[:, start : start + _BLOCK_COLUMNS]
-            size = max(size, np.einsum("i,ij,ij->j", self.shares, part, part).max())
-            part[:] = self.net.controls.residuals(part)
+        def free(columns: slice) -> float:
+            """Take the controls out of some, and return their largest mean square."""
+            part = np.ascontiguousarray(features[:, columns])
+            size = np.einsum("i,ij,ij->j", self.shares, part, part).max()
+            features[:, columns] = self.net.controls.residuals(part)
+            return float(size)
+
+        parts = row_blocks(features.shape[1], _BLOCK_COLUMNS)
+        size = max(map_passes(free, parts, len(features)))
         blocks = row_blocks(len(features), BLOCK_ROWS)
         values, vectors = np.linalg.eigh(
             sum(features[b].T @ (self.shares[b, None] * features[b]) for b in blocks)

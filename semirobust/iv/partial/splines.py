@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from semirobust.base.numerics import Floats, reciprocal, row_blocks, weighted_quantile
-from semirobust.base.threads import sum_over_blocks
+from semirobust.base.threads import map_passes, sum_over_blocks
 from semirobust.iv.controls import BLOCK_ROWS, NetRegression
 
 # Values within this share of a variable's range differ by rounding alone.
@@ -83,13 +83,18 @@ def free_of(
     that fit, but those of the columns themselves stay in them.
     """
     mass, controls, factors = net.mass, net.controls, net.data.effects
-    roots, sizes, levels = np.sqrt(mass), [], []
-    for term in terms if factors else ():
+
+    def size_and_effects(term: Term) -> list[Floats]:
         values = term(slice(None))
-        sizes.append(np.einsum("ji,ji,i->j", values, values, mass))
-        levels.append(controls.effects(values.T))
-    effects = [np.hstack(own) for own in zip(*levels, strict=True)]
-    del levels
+        size = np.einsum("ji,ji,i->j", values, values, mass)
+        return [size, *controls.effects(values.T)]
+
+    found = map_passes(size_and_effects, terms if factors else (), len(mass))
+    sizes, *effects = [np.hstack(own) for own in zip(*found, strict=True)] or [
+        np.empty(0)
+    ]
+    roots = np.sqrt(mass)
+    del found
 
     def regressors(share: slice) -> Iterator[tuple[slice, Floats]]:
         """A thread's share of the rows in small blocks, since each thread holds one."""
@@ -111,8 +116,7 @@ def free_of(
     gram, crossed = sum_over_blocks(moments, len(mass))
     # By its size before the effects, a term that they absorb is seen to be nothing.
     squares = gram.diagonal().copy()
-    if sizes:
-        squares[-effects[0].shape[1] :] = np.concatenate(sizes)
+    squares[len(squares) - len(sizes) :] = sizes
     scales = np.sqrt(reciprocal(squares))
     variances, axes = np.linalg.eigh(gram * np.outer(scales, scales))
     real = variances > _REDUNDANT
