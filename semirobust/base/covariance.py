@@ -100,6 +100,8 @@ class Covariance:
     # The parameters that one cluster alone identifies, and so no refits can measure.
     # An equation without an "Intercept" is given one here, if its level is lost too.
     lost: list[str] = field(default_factory=list)
+    # The levels of large factors that too few groups carry for any test.
+    thin_levels: list[str] = field(default_factory=list)
     # The levels of the first clusters, for messages.
     labels: pd.Index | None = field(default=None, metadata={"saved": False})
 

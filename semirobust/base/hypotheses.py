@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from semirobust.base.covariance import transformed, without_negatives
 from semirobust.base.inference import HypothesisTest
-from semirobust.base.numerics import Floats
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.options import quoted
 from semirobust.base.report import Report, caution, public_call
 
@@ -181,9 +181,18 @@ class HypothesisTests(LikelihoodModelResults):
                         test.check_rank(report)
                 invcov = block * np.nan if test.precision is None else test.precision
                 df_constraints = df_constraints or float(max(test.df, 1))
+            if not test.starved and not np.isnan(block).any():
+                self._check_levels(rows.any(axis=0))
         return super().wald_test(
             r_matrix, cov_p, invcov, use_f, df_constraints, *args, **keywords
         )
+
+    def _check_levels(self, tested: Bools | Ints) -> None:
+        """Warn of a test of levels that the fit only noted as resting on few groups."""
+        covariance, names = self._covariance, np.array(self.model.exog_names)
+        noted = covariance.thin_levels if covariance.kind != "nonrobust" else []
+        if thin := [name for name in names[tested].tolist() if name in noted]:
+            caution("thin_levels", len(thin), variant="tested", names=quoted(thin, 3))
 
     @property
     def _df(self) -> float | None:

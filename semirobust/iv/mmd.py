@@ -48,20 +48,25 @@ class _LinearSystem(NamedTuple):
             return None
         return self.axes @ np.linalg.solve(moments, instruments)
 
-    def draw(self, counts: Counts) -> Floats | None:
+    def draw(self, params: Floats, counts: Counts) -> Floats | None:
         """The estimate with the rows repeated ``counts`` times."""
         # A free coefficient would make up for a trace's small weight, so those rows go,
-        # and so do the directions that only they identify.
+        # and the directions that only they identify stay as in ``params``.
         rows, weights, copies = self.cells.resample(counts.astype(np.intp))
         design, axes = self.design[:, rows], self.axes
+        outcome, held = self.outcome[rows], np.zeros(len(params))
         if has_trace(counts):
+            present = self.design[:, self.cells.total(counts) > 0]
+            if np.linalg.cond(present @ present.T) > _SINGULAR:
+                return None
+            outcome, held = outcome - np.linalg.solve(axes, params) @ design, params
             seen = linalg.orth(design @ design.T, 1 / _SINGULAR)
             design, axes = seen.T @ design, axes @ seen
         dependence = Dependence(self.distances.take(rows), "v", weights, copies)
         loadings = self._replace(design=design, axes=axes).loadings(dependence)
         if loadings is None:
             return None
-        return loadings @ (dependence.mass * self.outcome[rows])
+        return held + loadings @ (dependence.mass * outcome)
 
 
 class MMDResults(DistanceResults):
@@ -235,4 +240,4 @@ class MMD(DistanceModel):
         return self._loadings[self._regression.split.endogenous].T
 
     def _refit(self, estimate: Estimate) -> Refit:
-        return self._system.draw
+        return functools.partial(self._system.draw, estimate.params)

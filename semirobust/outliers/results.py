@@ -234,6 +234,7 @@ class OutlierResults(TrimmedResults):
                 "cov_type='nonrobust'. Use method='asymptotic'."
             )
         with self._derived() as report:
+            self._check_levels(tested)
             fit, simulated = self._fit(), None
             enough = rule is not None or tests.robustness_limit_applies(
                 fit, len(tested)

@@ -11,7 +11,12 @@ from semirobust.base.numerics import Ints
 # A minus is a sign only where it does not join two parts, as it does in "wave-1".
 _NUMBER = re.compile(r"((?:(?<!\w)-)?\d+)")
 _YEAR_DIGITS = 4
-_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])\.?((?:19|20)\d\d)")
+# Dates that look like numbers, but end with the year: 3.2020, 03.20 and 31032020.
+_YEAR_LAST = (
+    re.compile(r"(0?[1-9]|1[0-2])\.?((?:19|20)\d\d)"),
+    re.compile(r"(0[1-9]|1[0-2])\.(\d\d)"),
+    re.compile(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)"),
+)
 
 
 def period_ranks(time: Identifiers, *, strict: bool = False) -> Ints | None:
@@ -28,17 +33,20 @@ def period_ranks(time: Identifiers, *, strict: bool = False) -> Ints | None:
         if chosen:  # alphabetical categories are only what astype("category") gives
             return time.codes
     keys = _as_numbers(texts) or _number_fields(texts)
-    if keys is None or len(set(keys)) < len(keys) or _month_comes_first(texts):
+    if keys is None or len(set(keys)) < len(keys) or _year_comes_last(texts):
         return None
     order = sorted(range(len(keys)), key=keys.__getitem__)
     return np.argsort(order)[time.codes]
 
 
-def _month_comes_first(texts: list[str]) -> bool:
-    """Whether the labels are like "03.2020", which as numbers would sort by month."""
-    dates = [found for found in map(_MONTH_FIRST.fullmatch, texts) if found]
-    months, years = ({date[part] for date in dates} for part in (1, 2))
-    return len(dates) == len(texts) and len(months) > 1 and len(years) > 1
+def _year_comes_last(texts: list[str]) -> bool:
+    """Whether the labels are dates that would be out of order as numbers."""
+    for pattern in _YEAR_LAST:
+        matches = filter(None, map(pattern.fullmatch, texts))
+        dates = sorted(tuple(map(int, found.groups())) for found in matches)
+        if len(dates) == len(texts) and dates != sorted(dates, key=lambda d: d[::-1]):
+            return True
+    return False
 
 
 def _as_numbers(texts: list[str]) -> list[tuple[float, ...]] | None:

@@ -141,6 +141,7 @@ def check_groups(covariance: Covariance, model: Estimator, counts: Floats) -> No
     if (counts < FEW_EFFECTIVE).any():
         levels = factor_levels(covariance, model)
     thin = names[levels & (counts < least)]
+    covariance.thin_levels = names[levels & (counts < TOO_FEW)].tolist()
     report.check(
         "thin_levels", len(thin), above=0, names=quoted(thin, 3), groups=groups
     )

@@ -29,6 +29,9 @@ _BLOCK_ROWS = 4096  # few enough to stay in cache
 _COLLINEAR = 1e-12
 # Rows that hold all but this share of a direction's squares hold all of it.
 _ALL_BUT = 1e-9
+# The other rows still identify a direction of which they have more than this share of
+# the length, as they do beside a missing-value code such as 999999.
+_NOTHING_LEFT = 1e-8
 # A coefficient moves along a direction if the cosine between them exceeds this.
 _ALONG = 1e-6
 # Absorbed effects spread a cluster's own regressor over the others. It still keeps this
@@ -59,6 +62,12 @@ class Shocks(NamedTuple):
     groups: Ints
 
 
+def _principal_axes(values: Floats) -> tuple[Floats, Floats]:
+    """The singular values, largest first, and their right vectors as rows."""
+    factor = triangular_factor(values)
+    return linalg.svd(factor, full_matrices=False, lapack_driver="gesvd")[1:]
+
+
 def _inverse_root(columns: Floats, weights: Floats) -> Floats:
     """T that makes ``columns @ T`` orthonormal, with a column for each direction."""
     moments = sum(
@@ -68,8 +77,7 @@ def _inverse_root(columns: Floats, weights: Floats) -> Floats:
     if is_positive_definite(np.asarray(moments), WELL_CONDITIONED):
         return linalg.lapack.dtrtri(linalg.lapack.dpotrf(moments)[0])[0]
     scales = reciprocal(np.sqrt(np.diag(moments)))
-    factor = triangular_factor(columns * np.sqrt(weights)[:, None]) * scales
-    _, lengths, axes = linalg.svd(factor, full_matrices=False, lapack_driver="gesvd")
+    lengths, axes = _principal_axes(columns * np.sqrt(weights)[:, None] * scales)
     real = lengths > _COLLINEAR * lengths[0]
     return scales[:, None] * axes[real].T / lengths[real]
 
@@ -157,14 +165,18 @@ class Pulls(NamedTuple):
         moves = self.mix.T @ (self.columns.T * self.weights) @ basis
         moves *= reciprocal(np.linalg.norm(moves, axis=1))[:, None]
         least = 1 - _ALL_BUT if effects is None else _SPREAD_LEVERAGE
+        roots = np.sqrt(self.weights)[:, None]
         for group in np.flatnonzero(np.bincount(codes, leverage) > least):
             inside = codes == group
+            lengths, axes = _principal_axes(basis[inside] * roots[inside])
+            if lengths[0] ** 2 <= least:
+                continue
             if effects is None:
-                own = basis[inside]
-                left = np.eye(own.shape[1]) - (own.T * self.weights[inside]) @ own
+                axes = axes[lengths**2 > least]
+                rest = basis @ axes.T
             else:
+                axes = np.eye(basis.shape[1])
                 rest = effects.on_rows(~inside & (self.weights > 0)).residuals(basis)
-                left = (rest.T * (self.weights * ~inside)) @ rest
-            shares, directions = np.linalg.eigh(left)
-            if (lost := directions[:, shares < _ALL_BUT]).size:
-                yield int(group), np.linalg.norm(moves @ lost, axis=1) > _ALONG
+            left, directions = _principal_axes(rest * (roots * ~inside[:, None]))
+            if (lost := directions[left < _NOTHING_LEFT] @ axes).size:
+                yield int(group), np.linalg.norm(moves @ lost.T, axis=1) > _ALONG

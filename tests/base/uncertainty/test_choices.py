@@ -108,7 +108,7 @@ def test_hac_puts_the_rows_in_order(series, way):
     assert_allclose(hac(data, time=time).cov_params(), hac(series).cov_params())
 
 
-@pytest.mark.parametrize("form", ["%m.%Y", "%m%Y", "%m/%Y"])
+@pytest.mark.parametrize("form", ["%m.%Y", "%m%Y", "%m/%Y", "%m.%y", "%d%m%Y"])
 def test_hac_refuses_months_that_are_written_first(series, form):
     months = pd.date_range("2000-01-01", periods=300, freq="MS")
     with pytest.raises(ValueError, match="no clear order"):

@@ -203,3 +203,14 @@ def test_the_count_outlives_the_data():
     loaded = pickle.loads(pickle.dumps(results))
     pd.testing.assert_series_equal(loaded.effective_groups, expected)
     assert len(pickle.dumps(results)) < 8 * 1200  # less than a number for each row
+
+
+def test_a_test_of_state_dummies_warns():
+    results = srf.robustified_ls("y ~ x + C(state)", states()).fit(**BY_STATE)
+    with pytest.warns(sr.InferenceWarning, match="rejects far too often"):
+        results.wald_test("C(state)[T.1] = 0", scalar=True)
+    with pytest.warns(sr.InferenceWarning) as caught:
+        found = results.test_robustness()
+    assert any("rejects far too often" in str(w.message) for w in caught)
+    assert "rejects far too often" in " ".join(str(found.summary()).split())
+    assert results.test_robustness("x").pvalue > 0.001

@@ -165,6 +165,34 @@ def test_dummies_get_the_draws_of_absorbed_effects(weights):
     assert_allclose(found, expected, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("model", [srf.mmd, srf.robustified_ls])
+def test_the_draws_move_with_an_effect_in_few_clusters(model):
+    frame = standard_data().assign(state=lambda d: d.unit % 20)
+    frame["policy"] = 1.0 * ((frame.state < 2) & (frame.period > 1))
+    found = [
+        model(
+            "y ~ policy + x + C(state)", frame.assign(y=frame.y + size * frame.policy)
+        )
+        .fit(cov_type="bootstrap", cov_kwds={"groups": "state", "reps": 40})
+        .bootstrap_params["policy"]
+        - size
+        for size in (0, 1e6)
+    ]
+    assert_allclose(*found, atol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("rest", ["", "| period"])
+@pytest.mark.parametrize("kind", ["bootstrap", "cluster-crv3"])
+def test_a_far_out_value_is_not_all_that_identifies(rest, kind):
+    frame = standard_data()
+    frame.loc[0, "age"] = 999_999_999
+    model = srf.robustified_ls(f"y ~ x + age {rest}", frame, cutoff=np.inf)
+    keywords = {"groups": "region"} | ({"reps": 20} if kind == "bootstrap" else {})
+    assert np.isfinite(model.fit(cov_type=kind, cov_kwds=keywords).bse).all()
+
+
 @pytest.mark.parametrize("effects", ["", "| period"])
 def test_an_instrument_of_one_cluster_is_no_failure(effects):
     frame = standard_data().assign(judge=lambda d: d.unit // 5)
