@@ -90,9 +90,8 @@ def free_of(
         return [size, *controls.effects(values.T)]
 
     found = map_passes(size_and_effects, terms if factors else (), len(mass))
-    sizes, *effects = [np.hstack(own) for own in zip(*found, strict=True)] or [
-        np.empty(0)
-    ]
+    stacked = [np.hstack(own) for own in zip(*found, strict=True)]
+    sizes, *effects = stacked or [np.empty(0)]
     roots = np.sqrt(mass)
     del found
 
