@@ -123,9 +123,9 @@ def _known_cause(design: Design, column: int) -> str | None:
     term = design.terms[column]
     if re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term:
         return "This spline holds a constant: give it constraints='center'."
-    categories = [f.name for f in design.factors_of(column) if f.levels is not None]
+    categories = [f for f in design.factors_of(column) if f.levels is not None]
     if len(categories) > 1:
-        if term.startswith("i(") and not all("ref=" in name for name in categories):
+        if term.startswith("i(") and not all(f.names_reference for f in categories):
             return (
                 f"Give both factors of {term!r} a reference, as in i(x, by, ref=, "
                 "ref2=), and a term of their own. If some combination of their levels "

@@ -72,6 +72,7 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
 
     A factor that is at its base or its commonest level in all but a few groups is left
     unmarked: it is a treatment, as the leads and lags of an event in two states are.
+    So is one with a reference in ``i()``, which is named in order to read the others.
     """
     if (groups := _groupings(covariance, model)[0]) is None:
         groups = np.arange(model.nobs)
@@ -82,7 +83,8 @@ def factor_levels(covariance: Covariance, model: Estimator) -> Bools:
         terms = np.array(design.terms)
         for term in dict.fromkeys(design.terms):
             own = np.flatnonzero(terms == term).tolist()
-            if not has_many_levels(design, own[0]):
+            read = any(f.names_reference for f in design.factors_of(own[0]))
+            if read or not has_many_levels(design, own[0]):
                 continue
             marks = np.abs(model._sample[role][:, own]) > 0
             marks[:, marks.sum(axis=0).argmax()] = False

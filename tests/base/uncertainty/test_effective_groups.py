@@ -148,15 +148,26 @@ def test_state_dummies_get_a_note_and_an_event_in_two_states_a_warning():
 @pytest.mark.parametrize(
     ("terms", "never"),
     [
-        ("i(rel, ref=-1) | state + year", 0),
+        ("C(rel, Treatment(-1)) | state + year", 0),
         ("C(rel) | state + year", -1),
-        ("i(rel, ref=-1) + C(year)", -1000),
+        ("C(rel, Treatment(-1)) + C(year)", -1000),
     ],
 )
 def test_an_event_in_few_states_warns_however_the_others_are_coded(terms, never):
     data = states().assign(rel=lambda d: (d.year - 5).where(d.state < 2, never))
     with pytest.warns(sr.InferenceWarning, match="three clusters carry.*rel"):
         srf.robustified_ls(f"y ~ {terms}", data).fit(**BY_STATE)
+
+
+def test_a_lead_that_one_of_many_treated_states_has_warns():
+    data = states().assign(start=lambda d: np.where(d.state == 0, 6, 5))
+    data["rel"] = (data.year - data.start).where(data.state < 20, -1000)
+    with pytest.warns(sr.InferenceWarning, match="three clusters carry.*'rel::-6'"):
+        srf.robustified_ls("y ~ i(rel, ref=[-1, -1000]) | state + year", data).fit(
+            **BY_STATE
+        )
+    results = srf.robustified_ls("y ~ x + i(state) | year", data).fit(**BY_STATE)
+    assert row(results, "thin_levels").status == "note"
 
 
 def test_many_parameters_matter_to_joint_tests_only():

@@ -173,6 +173,11 @@ class Factor:
             )
         )
 
+    @property
+    def names_reference(self) -> bool:
+        """Whether it is an ``i()`` with ``ref=``, in the spelling that formulas get."""
+        return self.name.startswith("i(") and ", ref=" in self.name
+
     def without_data(self, nobs: int) -> "Factor":
         """A copy with no table of the caller's that the code named."""
         if not self.environment:
