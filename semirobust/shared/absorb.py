@@ -127,7 +127,7 @@ class Absorber:
     def loadings(self, codes: Sequence[Ints]) -> Floats:
         """How the sum of the effects at these levels responds to each row's value.
 
-        There is a column for each combination of levels, which must be `determined`.
+        There is a column for each combination of levels, whose sum the rows must fix.
         """
         marks = self._dummies([self.largest], codes).T.toarray()
         first = self._inverse_totals * marks
@@ -319,14 +319,13 @@ class Absorber:
                 values[rows] += np.einsum("ij,ij->i", loadings, loadings)
         return weights * values
 
-    def determined(self, codes: Sequence[Ints] | None = None) -> Bools:
+    def determined(self) -> Bools:
         """For which rows the rows of positive weight fix the sum of the effects.
 
         Each of the row's levels must have weight, and each two must be connected.
         With three factors or more that is necessary, but may not be enough.
-        ``codes`` gives other rows than the absorber's own.
         """
-        codes = self.codes if codes is None else codes
+        codes = self.codes
         known = (self._totals[0] > 0)[codes[0]]
         for (i, j), (left, right) in self.components.items():
             known &= left[codes[i]] == right[codes[j]]

@@ -328,8 +328,8 @@ class Profile:
             return critical - self.deviations(ends if angle == -ends else angle)
 
         passed = len(problem.shares) if test.ranked else 1  # means need no new pass
-        map_passes(margin, angles[1:].tolist(), passed)  # the first is the last again
-        margins = np.array([margin(angle) for angle in angles])
+        others = map_passes(margin, angles[1:].tolist(), passed)
+        margins = np.array([others[-1], *others])  # the two ends are one point
         if margins.max() < 0:  # a narrow piece may still lie beside the best angle
             best = angles[margins.argmax()]
             found = optimize.minimize_scalar(

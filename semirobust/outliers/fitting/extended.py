@@ -132,8 +132,9 @@ class ExtendedRegression(Problem):
         return self._fit(np.ones(self.nobs, dtype=bool), np.zeros(self.nobs), math.inf)
 
     @property
-    def n_singletons(self) -> int:
-        return int(np.count_nonzero(np.equal(self.untrimmed.equations.spread, 0)))
+    def counted_rows(self) -> int:
+        alone = np.equal(self.untrimmed.equations.spread, 0)
+        return self.nobs - int(np.count_nonzero(alone))
 
     def comparable_resid(self, stage: Stage) -> Floats:
         equations = self.linearize(stage)

@@ -92,9 +92,9 @@ class Problem:
         return self.nobs - (self.absorber.rank if self.absorber else 0)
 
     @property
-    def n_singletons(self) -> int:
-        """The rows that are alone in a level of an effect."""
-        return 0
+    def counted_rows(self) -> int:
+        """The rows, less those that are alone in a level of an effect."""
+        return self.nobs
 
     def params(self, coef: Floats) -> Floats:
         """Coefficients in the user's units."""

@@ -61,7 +61,7 @@ class Influence:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._nobs = fit, fit.problem.nobs - fit.problem.n_singletons
+        self._fit, self._nobs = fit, fit.problem.counted_rows
         regular, self.error_scale = regular_rows(fit)
         self._retained = np.count_nonzero(fit.last.kept) / np.count_nonzero(regular)
         # In these coordinates the last stage's Z'WZ is the identity.

@@ -150,7 +150,7 @@ def flagged_share(fit: Fit, gauge: float | None) -> float:
         flagged = np.abs(fit.judged) > fit.procedure.cutoff
     else:
         flagged = np.abs(fit.standardized()) > cutoff_of(1 - gauge)
-    return int(flagged.sum()) / (fit.problem.nobs - fit.problem.n_singletons)
+    return int(flagged.sum()) / fit.problem.counted_rows
 
 
 def share_limit_applies(fit: Fit, gauge: float | None) -> bool:
@@ -169,7 +169,7 @@ def outlier_share_test(
     fit: Fit, gauge: float | None, simulated: Floats | None, report: Report
 ) -> OutlierShareTest:
     """The share flagged against its limit, or against the ``simulated`` shares."""
-    share, nobs = flagged_share(fit, gauge), fit.problem.nobs - fit.problem.n_singletons
+    share, nobs = flagged_share(fit, gauge), fit.problem.counted_rows
     if simulated is None and not share_limit_applies(fit, gauge):
         report.flag("small_sample_test")
     if gauge is None:
