@@ -15,6 +15,8 @@ from semirobust.shared.instruments import CovarianceRule
 TYPICAL_ROWS = 1000
 # Values this close, as a share of their size, differ by rounding alone.
 _NOISE = 1e-14
+# A zero that was computed, as sin(πt) is, can be off by this share of the other values.
+_COMPUTED_ZERO = 1e-10
 # Beyond this size a value may be wild, and says nothing of the others' rounding.
 _ORDINARY = 100.0
 
@@ -212,7 +214,8 @@ def rescale_lines(lines: Floats, centred: Bools) -> tuple[Floats, Floats]:
     lines -= centre[:, None]
     sizes = np.abs(lines[:, ::stride])
     spread = middle(sizes)
-    noise = _NOISE * np.maximum(abs(centre), np.minimum(sizes.max(axis=1), _ORDINARY))
+    largest = np.minimum(sizes.max(axis=1), _ORDINARY)
+    noise = np.maximum(_NOISE * abs(centre), _COMPUTED_ZERO * largest)
     for j in np.flatnonzero(spread <= noise):  # most rows share a value, as in a dummy
         others = np.abs(lines[j, np.abs(lines[j]) > noise[j]])
         spread[j] = middle(others) if len(others) else 1.0

@@ -69,7 +69,14 @@ class Regression(Problem):
         centred = np.append(varying, True) & (not varying.all())
         centre, spread = rescale_lines(data, centred)
 
-        white = _bounded_whitening(data[:-1], -(-nobs // TYPICAL_ROWS))
+        try:
+            white = _bounded_whitening(data[:-1], -(-nobs // TYPICAL_ROWS))
+        except np.linalg.LinAlgError:
+            # Perhaps the rows that looked wild are sound, and the others are rounding.
+            largest = np.abs(data[:-1]).max(axis=1).clip(1)
+            data[:-1] /= largest[:, None]
+            spread[:-1] *= largest
+            white = _bounded_whitening(data[:-1], 1)
         for start in range(0, nobs, _BLOCK_ROWS):
             block = data[:-1, start : start + _BLOCK_ROWS]
             block[:] = white.T @ block
