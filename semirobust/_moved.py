@@ -11,7 +11,7 @@ _MOVED = {
     "iv.mdep_results": "iv.mdep.results",
     "outliers.diagnostics": "outliers.inference.tests",
     "outliers.expansions": "outliers.fitting.expansions",
-    "outliers.robustness": "outliers.inference.tests",
+    "outliers.robustness": "outliers.inference.robustness",
 }
 
 

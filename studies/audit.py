@@ -33,7 +33,7 @@ MODELS = {
     "PartialMDep": (partial(designs.instrumented, estimator=sr.PartialMDep), 0.1),
     "RobustifiedLS-resistant": (
         partial(designs.regression, options={"initial": "lts", "steps": None}),
-        0.15,
+        1,
     ),
     "LTS": (
         partial(designs.regression, estimator=sr.LTS, options={"retained": 0.9}),
@@ -95,7 +95,7 @@ def follow_warnings(draw, rng):
 def _counts(name, rows):
     """A model's intervals and how many cover, overall and by feature."""
     parts = {"all": rows}
-    for feature in (*designs.FEATURES, "form"):
+    for feature in (*designs.FEATURES, "form", "outcomes"):
         if feature in rows and rows[feature].nunique() > 1:
             parts |= dict(list(rows.groupby(feature)))
     for feature, part in parts.items():

@@ -23,6 +23,8 @@ FEATURES = {
 }
 # Only the partial forms may get a formula that is not exact.
 FORMS = ("exact form", "omitted square", "omitted product")
+# Only the outlier models get wild outcomes: 3% of the rows, moved up by 5 to 20.
+OUTCOMES = ("sound outcomes", "wild outcomes")
 # Each has mean zero and variance one.
 ERRORS = {
     "normal errors": stats.norm(),
@@ -152,6 +154,8 @@ def regression(rng, estimator=sr.RobustifiedLS, options=(), **fixed):
     design = Design(rng, **fixed | (plain if estimator is sr.LTS else {}))
     bar, effects = design.absorbed()
     frame = design.frame.assign(y=design.index + effects + design.errors())
+    if design.features.setdefault("outcomes", str(rng.choice(OUTCOMES))) == OUTCOMES[1]:
+        frame["y"] += (rng.random(design.n) < 0.03) * rng.uniform(5, 20, design.n)
     formula = f"y ~ x + {design.terms}{bar}"
     return Trial(
         design, estimator.from_formula(formula, frame, **design.options | dict(options))

@@ -99,6 +99,11 @@ class Estimator(LikelihoodModel):
         return self._has_jackknife
 
     @property
+    def _has_precision_weights(self) -> bool:
+        """Whether the weights are inverse variances, and so are part of the model."""
+        return False
+
+    @property
     def _n_units(self) -> int:
         return self._sample.nobs if self._units is None else len(self._units.levels)
 

@@ -18,7 +18,7 @@ from semirobust.base.options import check_choice, check_integer, check_number, g
 from semirobust.base.report import SKIPPED, Report
 from semirobust.base.uncertainty.pulls import Pulls
 from semirobust.outliers import trimmed
-from semirobust.outliers.checks import review
+from semirobust.outliers.checks import fixed_points, review, unevenness
 from semirobust.outliers.fitting.arrays import Arrays, read_arrays
 from semirobust.outliers.fitting.problem import Problem
 from semirobust.outliers.fitting.procedure import Fit, Procedure
@@ -81,7 +81,12 @@ class OutlierModel(Model, TrimmingEstimator):
     def _arrays(self) -> Arrays:
         sample = self._sample
         kept = self._options.get("keeps_even_weights")  # as older saved formats did
-        return read_arrays(sample, sample.weights if kept else sample.uneven_weights)
+        weights = sample.weights if kept else sample.uneven_weights
+        return read_arrays(sample, weights, self._has_precision_weights)
+
+    @property
+    def _has_precision_weights(self) -> bool:
+        return self._options.get("weight_type") == "precision"
 
     @functools.cached_property
     def _problem(self) -> Problem:
@@ -161,6 +166,13 @@ class OutlierModel(Model, TrimmingEstimator):
         for code in () if check else _COSTLY_CHECKS:
             report.skip(code, SKIPPED)
         extras["check_errors"] = check and sound and self._check(fit, report)
+        extras["check_evenness"] = sound
+        if sound and (weights := self._arrays.weights) is not None:
+            unevenness.check_weight_type(fit, weights, review.LARGEST, report)
+        if fit.procedure.refined and fit.procedure.retained < 1:
+            review.check_dispute(fit, self.exog_names, report)
+        if check and sound and fit.procedure.follows_lts:
+            extras["optima"] = fixed_points.rival_fits(fit)
         rows = {
             "resid": found.resid,
             "kept": found.kept,
@@ -182,10 +194,10 @@ class OutlierModel(Model, TrimmingEstimator):
         """Check the start. False if the residuals are too distorted for more checks."""
         procedure, arrays = fit.procedure, self._arrays
         if procedure.initial == "lts" and procedure.retained < 1:
-            review.check_seed(fit, arrays, self.exog_names, report)
+            fixed_points.check_seed(fit, arrays, self.exog_names, report)
             return True
         if procedure.initial == "given" and procedure.steps is not None:
-            review.check_given_start(fit, self.exog_names, report)
+            fixed_points.check_given_start(fit, self.exog_names, report)
         return not review.check_masking(fit, arrays, self._sample, report)
 
     def _model_covariance(
@@ -226,7 +238,8 @@ class OutlierModel(Model, TrimmingEstimator):
         if not estimate.scale:
             return None
         influence = Influence(self._fit_of(estimate))
-        report.check("cutoff_density", failed=not influence.precise)
+        variant = "crowded" if influence.crowded else None
+        report.check("cutoff_density", failed=not influence.precise, variant=variant)
         return influence.of_params()
 
     @property
@@ -237,7 +250,8 @@ class OutlierModel(Model, TrimmingEstimator):
         problem, last = self._problem, self._fit_of(estimate).last
         equations, rows = problem.linearize(last), problem.sort(np.arange(self.nobs))
         weights = last.kept * np.asarray(equations.weights)
-        return [Pulls.of_regression(equations.z, weights, problem.transform, rows)]
+        found = Pulls.of_regression(equations.z, weights, problem.transform, rows)
+        return [found._replace(error_sizes=problem.error_sizes)]
 
     def _refit(self, estimate: Estimate) -> Refit | None:
         if not estimate.scale:

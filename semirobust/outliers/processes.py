@@ -26,7 +26,7 @@ def _as_ours(results: Any) -> Any:
     """Our results for the same fit, or None if these are not regression results."""
     model = getattr(results, "model", None)
     if isinstance(model, OutlierModel):
-        results._check_least_squares("these processes", absorbed_too=True)
+        results._check_least_squares("these processes", plain=True)
         return results
     if isinstance(model, OLS):
         return RobustifiedLS(model.endog, model.exog, cutoff=math.inf).fit()

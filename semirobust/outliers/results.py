@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from semirobust.base.hypotheses import wald
 from semirobust.base.inference import critical_value
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.options import (
@@ -19,13 +20,14 @@ from semirobust.base.options import (
 from semirobust.base.threads import limit_threads
 from semirobust.outliers import plots
 from semirobust.outliers.checks import masking
+from semirobust.outliers.fitting import distances
 from semirobust.outliers.fitting.expansions import cutoff_of
 from semirobust.outliers.fitting.procedure import Fit
-from semirobust.outliers.inference import tests
+from semirobust.outliers.inference import robustness, tests
+from semirobust.outliers.inference.robustness import RobustnessTest
 from semirobust.outliers.inference.tests import (
     NormalityTest,
     OutlierShareTest,
-    RobustnessTest,
 )
 from semirobust.outliers.trimmed import TrimmedResults
 
@@ -34,7 +36,10 @@ _PATH_GAUGES = (0.0001, 0.0003, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.0
 _PATH_PANELS = 6  # unless more are named
 # Normal errors pass this cut-off once in 10¹¹ rows.
 _NEVER_PASSED = 7
-_NO_LIMIT = "With absorbed effects the test has no known limit. Use method='simulate'."
+_NO_LIMIT = (
+    "With absorbed effects or weights the test has no known limit. Use "
+    "method='simulate'."
+)
 
 
 class OutlierResults(TrimmedResults):
@@ -48,6 +53,11 @@ class OutlierResults(TrimmedResults):
     objective : float
         The sum of the kept rows' squared residuals.
     """
+
+    @property
+    def _has_no_limit(self) -> bool:
+        """Whether the tests of the residuals can only be simulated."""
+        return bool(self._effects or self._estimate.extras.get("weighted"))
 
     def _simulate(
         self, statistic: Callable[[Fit], Any], reps: int, rng: Seed
@@ -99,7 +109,7 @@ class OutlierResults(TrimmedResults):
         extras, simulated = self._estimate.extras, None
         self._check_least_squares("the normality test")
         procedure = self._procedure
-        if method == "asymptotic" and self._effects:
+        if method == "asymptotic" and self._has_no_limit:
             raise ValueError(_NO_LIMIT)
         enough = tests.limit_applies(procedure, self.nobs, len(self.params))
         if method == "asymptotic" and not extras["intercept"]:
@@ -119,7 +129,7 @@ class OutlierResults(TrimmedResults):
             extras["moments"],
             simulated,
             report,
-            bool(self._effects),
+            self._has_no_limit,
         )
 
     def test_outlier_share(
@@ -157,7 +167,7 @@ class OutlierResults(TrimmedResults):
         """
         check_choice("method", method, _METHODS)
         self._check_least_squares("the test of the share of outliers")
-        if method == "asymptotic" and self._effects:
+        if method == "asymptotic" and self._has_no_limit:
             raise ValueError(_NO_LIMIT)
         with self._derived() as report:
             fit, simulated = self._fit(), None
@@ -205,8 +215,10 @@ class OutlierResults(TrimmedResults):
         names : str or list of str, optional
             The coefficients to compare. The default is all but the intercept.
         method : {"auto", "asymptotic", "simulate"}
-            "simulate" reruns the procedure on normal errors, and is for "nonrobust"
-            fits. "auto" chooses it where few rows are expected to be removed.
+            Under "nonrobust", "simulate" reruns the procedure on normal errors. Under
+            the others it gives random signs to each row's or cluster's part in the
+            difference. "auto" chooses it unless many rows are removed, in many
+            clusters, for each coefficient.
         reps, rng
             As in `test_normality`.
 
@@ -228,34 +240,47 @@ class OutlierResults(TrimmedResults):
         if not self._procedure.trims:
             raise ValueError("This fit removes no rows. Use a finite cut-off.")
         tested, rule = self._chosen(names), self._rule
-        if rule is not None and method == "simulate":
-            raise ValueError(
-                "method='simulate' draws independent normal errors, and so is for "
-                "cov_type='nonrobust'. Use method='asymptotic'."
-            )
+        reps = check_integer("reps", reps, 19)
         with self._derived() as report:
-            self._check_levels(tested)
-            fit, simulated = self._fit(), None
-            enough = rule is not None or tests.robustness_limit_applies(
-                fit, len(tested)
-            )
-            if method == "simulate" or (method == "auto" and not enough):
-                simulated = self._simulate(
-                    lambda draw: tests.difference(draw, tested, None).statistics(),
-                    reps,
-                    rng,
+            fit, terms = self._fit(), None
+            found = normal = robustness.difference(fit, tested)
+            if rule is None:
+                rows = self.effective_groups.to_numpy()[tested]
+                enough = robustness.normal_limit_applies(fit, rows)
+            else:
+                terms = robustness.DifferenceTerms(fit, tested, self._covariance)
+                enough = terms.limit_applies
+            joint = wald(normal.change, normal.covariance)
+            if method == "asymptotic" or (method == "auto" and enough):
+                self._check_levels(tested)
+                if not enough:
+                    report.flag("small_sample_test")
+                if terms and rule:
+                    found = normal._replace(covariance=terms.wald_covariance(rule))
+                joint = self._wald(found.change, found.covariance)
+                pvalues = robustness.limiting_pvalues(found, joint)
+                distribution = joint.distribution
+            elif terms and rule:
+                terms.check_power(self.outliers, report)
+                found = normal._replace(covariance=rule(terms.rows))
+                pvalues = terms.with_flipped_signs(normal, reps, streams(rng)[0])
+                distribution = f"{reps} flips of signs"
+            else:
+                draws = fit.simulate(reps, streams(rng)[0], rough=True)
+                drawn = [robustness.difference(d, tested).statistics() for d in draws]
+                pvalues = robustness.simulated_pvalues(
+                    normal.statistics(), np.array(drawn)
                 )
-            elif not enough:
-                report.flag("small_sample_test")
-            found = tests.difference(fit, tested, rule)
+                distribution = f"{reps} simulations"
             report.fact("Rows removed", np.count_nonzero(self.outliers))
             kind = "nonrobust" if rule is None else self._covariance.formula_type
             report.fact("Covariance Type", kind)
             null = "removing outliers moves the coefficients only by chance"
             null += ", the errors being normal." if rule is None else "."
-            joint = self._wald(found.change, found.covariance)
             labels = [self.model.exog_names[j] for j in tested]
-            return tests.robustness_test(found, joint, labels, simulated, null, report)
+            return robustness.robustness_test(
+                found, joint, pvalues, distribution, labels, null, report
+            )
 
     def plot_path(
         self,
@@ -347,8 +372,8 @@ class OutlierResults(TrimmedResults):
                     "No regressor is continuous, so there is no leverage to show. Use "
                     "plot_residuals()."
                 )
-            far = masking.robust_distances(x, generator(None))
-        cutoffs = masking.distance_cutoff(x.shape[1]), cutoff_of(1 - masking.GAUGE)
+            far = distances.robust_distances(x, generator(None))
+        cutoffs = distances.distance_cutoff(x.shape[1]), cutoff_of(1 - masking.GAUGE)
         index = self.model._sample.index
         return plots.plot_leverage(
             far, resid, self.outliers, cutoffs, index, n_labels, ax
@@ -378,7 +403,7 @@ class OutlierResults(TrimmedResults):
         """
         self._check_scale()
         procedure, resid = self._procedure, self.resid / self.scale
-        if self._effects:  # each on its own scale
+        if self._effects or self.model._has_precision_weights:  # each on its own scale
             with limit_threads(None):
                 judged = self._fit().standardized()
             resid = np.where(judged, judged, resid)

@@ -21,7 +21,13 @@ from semirobust.outliers.model import LTS_LIMIT, OutlierModel, check_h, count_an
 
 # The cut-off of a gauge of one half, rounded down.
 _LEAST_CUTOFF = 0.67
-_NEW_OPTIONS = {"start": None, "start_scale": None, "keeps_even_weights": False}
+_NEW_OPTIONS = {
+    "start": None,
+    "start_scale": None,
+    "keeps_even_weights": False,
+    "weight_type": "sampling",
+    "refine_start": True,
+}
 
 
 def _step_options(
@@ -65,8 +71,12 @@ class RobustifiedLS(OutlierModel):
         By default only an interaction's lower terms and base levels are dropped, and
         redundant instruments.
     weights : str or array_like, optional
-        Sampling weights. The default covariance is then the sandwich. Weights that are
-        all equal change no estimate.
+        Only their ratios matter, so weights that are all equal change no estimate.
+    weight_type : {"sampling", "precision"}
+        With "sampling" all residuals are judged alike, and the default covariance is
+        the sandwich. With "precision" the weights are inverse variances, as in
+        statsmodels' WLS: a row is judged by its weighted residual, "nonrobust" stays
+        the default, and ``scale`` is that of a row of average weight.
     gauge : float, optional
         The share of rows that normal errors would lose, up to 0.5. The default is 0.01.
     cutoff : float, optional
@@ -86,6 +96,9 @@ class RobustifiedLS(OutlierModel):
     small_sample : bool
         Whether to correct the scale of an LTS start, which is far too small when
         there are few rows for each coefficient.
+    refine_start : bool
+        Whether to refine an LTS start with absorbed effects. Without that it depends on
+        the seed, and a tenth of the rows with wrong regressors can break it.
     missing : {"drop", "raise"}
         What to do about rows with missing values.
 
@@ -121,6 +134,8 @@ class RobustifiedLS(OutlierModel):
         "start": None,
         "start_scale": None,
         "keeps_even_weights": True,
+        "weight_type": "sampling",
+        "refine_start": False,
     }
 
     def __init__(
@@ -132,18 +147,24 @@ class RobustifiedLS(OutlierModel):
         absorb: Any = None,
         drop_absorbed: bool | None = None,
         weights: Any = None,
+        weight_type: str = "sampling",
         gauge: float | None = None,
         cutoff: float | None = None,
         steps: int | str | None = "auto",
         initial: Any = "ols",
         initial_retained: float | None = None,
         small_sample: bool = True,
+        refine_start: bool = True,
         missing: str = "drop",
     ) -> None:
         kind = initial if isinstance(initial, str) else "given"
         if isinstance(initial, str) or initial is None:
             check_choice("initial", initial, STARTS)
         check_choice("small_sample", small_sample, (True, False))
+        check_choice("refine_start", refine_start, (True, False))
+        check_choice("weight_type", weight_type, ("sampling", "precision"))
+        if (precision := weight_type == "precision") and weights is None:
+            raise ValueError("weight_type='precision' needs weights.")
         automatic = isinstance(steps, str) and steps == "auto"
         options = _NEW_OPTIONS | _step_options(gauge, cutoff, 1 if automatic else steps)
         limit, intercept = LTS_LIMIT if kind == "lts" else None, absorb is None
@@ -159,9 +180,10 @@ class RobustifiedLS(OutlierModel):
         sample = read_sample(roles, missing=missing, weights=weights)
         if not (intercept or sample.absorbed):
             raise ValueError("absorb names no factor. Leave it out, or pass None.")
-        self._arrays, problem = identified_problem(sample, drop_absorbed)
+        self._arrays, problem = identified_problem(sample, drop_absorbed, precision)
         h = _rows_of_start(sample, kind, initial_retained, self._arrays.is_plain)
         options |= {"initial": kind, "h": h, "small_sample": small_sample}
+        options |= {"weight_type": weight_type, "refine_start": refine_start}
         if problem is not None:
             self._problem = problem
             options["absorbed_rank"] = problem.nobs - problem.free_rows
@@ -224,6 +246,7 @@ class RobustifiedLS(OutlierModel):
             small_sample=options["small_sample"] and options["initial"] == "lts",
             given=tuple(options["start"]) if options["initial"] == "given" else (),
             given_scale=options["start_scale"],
+            refined=options["refine_start"] and bool(self._arrays.factors),
         )
 
     def _run(self, procedure: Procedure, start: Floats | None) -> Fit:
@@ -261,6 +284,8 @@ class RobustifiedLS(OutlierModel):
         report.fact("Steps", procedure.steps or f"{fit.n_steps} (fixed point)")
         report.fact("Cut-off (gauge)", f"{self.cutoff:.3f} ({100 * self.gauge:.3g}%)")
         report.fact("Outliers removed", count_and_share(removed[~self._singletons]))
+        if self._has_precision_weights:
+            report.fact("Weight type", "precision")
         if sample.absorbed:
             listing = (
                 f"{own.name} ({len(own.levels)} levels)" for own in sample.absorbed

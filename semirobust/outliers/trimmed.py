@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semirobust.base.data.checks import COLLINEAR
+from semirobust.base.data.columns import column_sources
 from semirobust.base.estimator import Estimate, Estimator
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.options import quoted
@@ -13,6 +14,7 @@ from semirobust.base.report import Report
 from semirobust.base.results import Results, ResultsWrapper
 from semirobust.base.threads import limit_threads
 from semirobust.base.uncertainty.choices import carried_over
+from semirobust.outliers.checks import unevenness
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.effects import level_medians
 from semirobust.outliers.fitting.expansions import truncated_variance
@@ -24,6 +26,7 @@ from semirobust.shared.effects.target import Estimated
 from semirobust.shared.first_stage import FirstStageResults
 from semirobust.shared.instruments import CovarianceRule
 from semirobust.shared.predictions import AbsorbingResults, EffectErrors
+from semirobust.shared.rivals import check_rivals
 
 # A shift of an effect by this many standard errors takes it out of its 95% interval.
 _MOVED = 1.96
@@ -119,6 +122,44 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
         """The errors' standard deviation, which ``scale`` is too."""
         return float(self.scale)
 
+    def trimming(self, by: Any = None) -> pd.DataFrame:
+        """The share of rows removed, by level of each dummy, effect and cluster.
+
+        Where the shares differ, a dummy's coefficient compares the typical rows of its
+        levels, and not their means. A treatment that helps a few rows greatly then
+        looks weaker than it is on average.
+
+        Parameters
+        ----------
+        by : column name, Series or array, optional
+            Count by its values instead. A list of names gives each in turn.
+
+        Returns
+        -------
+        DataFrame
+            A line for each "variable" and "level", with its "rows", how many were
+            "removed", how many of those lay "above" the fit, and the "share" removed.
+            Singletons are left out.
+
+        Examples
+        --------
+        >>> import semirobust as sr
+        >>> data = sr.simulate.outliers(500, contamination=0.02, rng=0)
+        >>> data["treated"] = data.index % 2
+        >>> results = sr.RobustifiedLS.from_formula("y ~ x + treated", data).fit()
+        >>> results.trimming().loc["treated", "rows"].tolist()
+        [250, 250]
+        """
+        sample, removed = self.model._sample, self.outliers
+        if by is None:
+            ways = [
+                own.labels for own in unevenness.groupings(sample, self._covariance)
+            ]
+        else:
+            ways = [sample.identifiers(source, "by") for source in column_sources(by)]
+        counted = ~self.model._singletons
+        return unevenness.trimming_table(ways, counted, removed, self.resid)
+
     def _check_effects(
         self, found: list[Estimated], at: str, dummy: bool, report: Report
     ) -> None:
@@ -153,6 +194,10 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
         procedure = self._procedure
         if self._covariance.is_jackknife and procedure.retained < 1:
             report.check("jumping_start", failed=procedure.steps is not None)
+        if self.cov_type not in ("nonrobust", "bootstrap"):
+            check_rivals(self, influence, "steps")
+        if self._estimate.extras.get("check_evenness", self.scale and procedure.trims):
+            self._check_evenness()
         if given is None or not self.scale:
             return
         names = [
@@ -164,6 +209,14 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
         else:
             report.note(
                 "No regressor is endogenous, so the instruments change nothing."
+            )
+
+    def _check_evenness(self) -> None:
+        model, covariance = self.model, self._covariance
+        if ways := unevenness.groupings(model._sample, covariance):
+            rows, names = (~model._singletons, self.outliers), model.exog_names
+            unevenness.check_evenness(
+                ways, *rows, self._fit(), self.bse, names, covariance.report
             )
 
     @property
@@ -191,6 +244,7 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
             self._absorber.on_rows(last.kept),
             resid * np.sqrt(factor / shrunk),
             factor * self._regular_variance,
+            problem.error_sizes,
         )
 
     @property
@@ -200,7 +254,8 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
 
     def _error_variance(self, **options: Any) -> float | None:
         partial = self._effects and not self._includes_effects(**options)
-        if partial or "instruments" in self.model._sample.designs:
+        instrumented = "instruments" in self.model._sample.designs
+        if partial or instrumented or self.model._has_precision_weights:
             return None
         return self._regular_variance
 
@@ -239,13 +294,16 @@ class TrimmedResults(AbsorbingResults, EffectResults, FirstStageResults):
         options = carried_over(self._covariance, model._sample.index, options)
         return model.fit(**{"use_t": self.use_t or None} | options)
 
-    def _check_least_squares(self, what: str, *, absorbed_too: bool = False) -> None:
-        """Refuse where the theory of the residuals does not reach."""
+    def _check_least_squares(self, what: str, *, plain: bool = False) -> None:
+        """Refuse what cannot be simulated; if ``plain``, all but the paper's case."""
         sample, procedure = self.model._sample, self._procedure
+        weighted = self._estimate.extras.get("weighted", sample.weighted)
+        precision = self.model._has_precision_weights
         reasons = {
             "instruments": "instruments" in sample.designs,
-            "sampling weights": self._estimate.extras.get("weighted", sample.weighted),
-            "absorbed effects": absorbed_too and self._effects,
+            "sampling weights": weighted and not precision,
+            "precision weights": plain and weighted,
+            "absorbed effects": plain and self._effects,
         }
         for reason, present in reasons.items():
             if present:

@@ -40,7 +40,8 @@ class EffectErrors(NamedTuple):
 
     absorber: Absorber
     scores: Floats  # each row's error, as far as it moves the effects
-    variance: float  # of a score, if all have the same
+    variance: float  # of a score under the model, but for ...
+    sizes: Floats | float = 1.0  # ... these factors on its standard deviation
 
 
 def _total(by_level: Sequence[Floats], codes: Sequence[Ints]) -> Floats:
@@ -218,8 +219,9 @@ class AbsorbingResults(Results):
         """X'l, the variance of l'e, its covariance with b, and its effective groups."""
         loadings, covariance = errors.absorber.loadings(cells), self._covariance
         means, count = loadings.T @ self.model._sample["exog"], loadings.shape[1]
-        classical = errors.variance * np.einsum("ij,ij->j", loadings, loadings)
-        pulls = Pulls(loadings, np.ones(self.nobs), np.eye(count))
+        sized = (loadings.T * errors.sizes).T
+        classical = errors.variance * np.einsum("ij,ij->j", sized, sized)
+        pulls = Pulls(sized, np.ones(self.nobs), np.eye(count))
         groups = count_groups(covariance, self.model, [pulls])
         if influence is None:
             return means, classical, np.zeros_like(means), groups

@@ -60,12 +60,19 @@ def clustered(name, frame, count, **options):
         return model.fit(cov_type="cluster", cov_kwds=keywords, **options)
 
 
+def limiting(results, test):
+    """A test against its chi-squared or F limit, however few the clusters."""
+    if test != "test_robustness":
+        return getattr(results, test)()
+    with pytest.warns(sr.InferenceWarning, match="Use method='simulate'"):
+        return results.test_robustness(method="asymptotic")
+
+
 @pytest.mark.filterwarnings("ignore:.*can hardly reject")
 @pytest.mark.parametrize(("name", "test"), TESTS)
 def test_every_test_follows_use_t(frame, name, test):
     normal, student = (
-        getattr(clustered(name, frame, 25, use_t=flag), test)()
-        for flag in (False, True)
+        limiting(clustered(name, frame, 25, use_t=flag), test) for flag in (False, True)
     )
     df = int(normal.distribution.removeprefix("chi2(")[:-1])
     assert student.distribution == f"F({df}, 24)"
@@ -78,7 +85,7 @@ def test_every_test_follows_use_t(frame, name, test):
 def test_every_test_says_when_rank_is_lost(frame, name, test):
     results = clustered(name, frame, 2)
     with pytest.warns(sr.InferenceWarning, match="covariance is singular"):
-        found = getattr(results, test)()
+        found = limiting(results, test)
     assert "covariance is singular" in found.summary().extra_txt
     assert np.isnan(results.f_pvalue)
 

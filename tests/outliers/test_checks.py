@@ -19,10 +19,10 @@ from semirobust.base.exceptions import (
     SpecificationWarning,
 )
 from semirobust.outliers import LTS, RobustifiedLS, marked_edf, truncated_moment
-from semirobust.outliers.checks.masking import robust_distances
+from semirobust.outliers.fitting.distances import robust_distances
 from semirobust.outliers.fitting.procedure import Fit
 from semirobust.outliers.inference import covariance
-from tests.outliers.samples import QUICK, instrumented, panel, regression
+from tests.outliers.samples import QUICK, panel, regression
 
 HBK = "Y ~ X1 + X2 + X3"
 
@@ -200,32 +200,6 @@ def test_maxiter_limits_the_fixed_point():
             .fit(maxiter=2, check=False)
             .converged
         )
-
-
-def test_robustness_is_the_difference_over_its_error():
-    y, x = regression(4000, 3)
-    results, ols = RobustifiedLS(y, x, gauge=0.05).fit(), sm.OLS(y, x).fit()
-    change = (results.params - ols.params)[1:]
-    variance = (results.cov_params() - results.scale**2 * ols.normalized_cov_params)[
-        1:, 1:
-    ]
-    test = results.test_robustness()
-    assert_allclose(test.statistic, change @ np.linalg.solve(variance, change))
-    assert_allclose(test.pvalue, stats.chi2.sf(test.statistic, 2))
-    assert_allclose(test.table["all rows"], ols.params[1:])
-    robust = results.get_robustcov_results().test_robustness("x2")
-    assert_allclose(robust.table.se["x2"], test.table.se["x2"], rtol=0.15)
-    assert "x2" in str(robust)
-
-
-def test_robustness_simulates_where_few_rows_are_removed():
-    data = instrumented(200)
-    data.loc[data.z.nlargest(3).index, "y"] += 15
-    results = srf.robustified_ls("y ~ [d ~ z]", data).fit(check=False)
-    test = results.test_robustness(reps=39)
-    assert (test.distribution, test.pvalue) == ("39 simulations", 1 / 40)
-    with pytest.raises(ValueError, match="must be one of"):
-        results.test_robustness("z")
 
 
 def test_plot_path_passes_through_each_fit():

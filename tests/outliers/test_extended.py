@@ -127,7 +127,9 @@ def test_each_residual_has_its_own_scale(weighted):
     weights = np.linspace(1, 3, 12) if weighted else None
     absorber = Absorber([codes], weights).on_rows(kept)
     exact = np.linalg.norm(absorber.residuals(np.eye(12)), axis=1)
-    assert_allclose(effects.shrinkage(absorber, kept, weights).spread, exact, atol=1e-7)
+    assert_allclose(
+        effects.shrinkage(absorber, kept, weights, False).spread, exact, atol=1e-7
+    )
 
 
 def test_removed_rows_that_link_the_levels_are_restored():

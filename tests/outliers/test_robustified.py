@@ -81,6 +81,7 @@ def test_outliers_sit_on_the_index_of_the_rows_used():
 
 
 @pytest.mark.filterwarnings("ignore:.*carry the estimate")
+@pytest.mark.filterwarnings("ignore:Removal fell unevenly")
 def test_a_category_with_only_outliers_warns():
     y, x = regression(200)
     x = np.column_stack([x, np.arange(200) < 3])

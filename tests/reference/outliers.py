@@ -67,3 +67,13 @@ def skipping_2sls(y, x, z, cutoff, steps):
                 tau(2, cutoff) / tau(0, cutoff),
             )
     return params, scale, kept, predicted
+
+
+def windham(y, x, power, coef, scale, steps=500):
+    """Least squares with the weights exp(-power r² / 2), and its consistent scale."""
+    for _ in range(steps):
+        resid = y - x @ coef
+        weights = np.exp(-power * (resid / scale) ** 2 / 2)
+        scale = np.sqrt((1 + power) * np.average(resid**2, weights=weights))
+        coef = least_squares(y * weights**0.5, x * weights[:, None] ** 0.5)
+    return coef, scale

@@ -92,7 +92,8 @@ def carried_over(
 
 def _checked_kind(model: Estimator, cov_type: str | None) -> str:
     offered, name = list(model._cov_types), type(model).__name__
-    if model._sample.weighted and "nonrobust" in offered:
+    sampled = model._sample.weighted and not model._has_precision_weights
+    if sampled and "nonrobust" in offered:
         if cov_type == "nonrobust":
             raise ValueError(
                 "With sampling weights the model-based covariance is not valid. Use "

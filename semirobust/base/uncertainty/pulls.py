@@ -93,13 +93,15 @@ class Pulls(NamedTuple):
     ``columns`` (rows × regressors) are net of absorbed effects, and as any instruments
     predict them. A row that is left out has no weight. ``mix`` has a column for each of
     the model's parameters, which is zero for those of other equations. ``rows`` gives
-    each row's place in the sample.
+    each row's place in the sample. ``error_sizes`` are the errors' standard deviations,
+    where the model says that they differ.
     """
 
     columns: Floats
     weights: Floats
     mix: Floats
     rows: Ints | slice = slice(None)
+    error_sizes: Floats | float = 1.0
 
     @classmethod
     def of_regression(
@@ -123,11 +125,12 @@ class Pulls(NamedTuple):
         counts, own = np.full(self.mix.shape[1], np.nan), self.mix.any(axis=0)
         # In the columns' units, fourth powers could overflow.
         mix = (self.mix[:, own] / np.abs(self.mix[:, own]).max(axis=0)).T
+        weights = self.weights * self.error_sizes
         if groups is None:
             sums = np.zeros((2, len(mix)))
             for rows in row_blocks(len(self.columns), _BLOCK_ROWS):
                 shares = mix @ self.columns[rows].T
-                shares *= self.weights[rows]
+                shares *= weights[rows]
                 shares *= shares
                 sums += shares.sum(axis=1), np.einsum("ji,ji->j", shares, shares)
             counts[own] = _effective(*sums)
@@ -135,7 +138,7 @@ class Pulls(NamedTuple):
         codes = groups[self.rows]
         cells = codes if shocks is None else shocks.cells[self.rows]
         for j, pulls in zip(np.flatnonzero(own), mix @ self.columns.T, strict=True):
-            pulls *= self.weights
+            pulls *= weights
             apart = np.bincount(codes, pulls**2)
             counts[j] = _effective(apart.sum(), apart @ apart)
             if shocks is not None:

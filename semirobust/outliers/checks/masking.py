@@ -1,12 +1,6 @@
-"""A quick resistant fit, and whether it finds outliers that the estimate kept.
-
-Leverage is shown by distances of the regressors that a far group cannot hide. Their
-centre and shape are those of the minimum covariance determinant: of the tightest half
-of the rows, found by concentration steps, and then of all the rows near that half.
-"""
+"""A quick resistant fit, and whether it finds outliers that the estimate kept."""
 
 import math
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,20 +9,14 @@ from scipy import special
 from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 from semirobust.base.options import generator
 from semirobust.outliers.fitting.arrays import Arrays
+from semirobust.outliers.fitting.distances import continuous_columns
 from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
-from semirobust.outliers.fitting.problem import Problem, Stage, rescale_lines
+from semirobust.outliers.fitting.problem import Problem, Stage
 from semirobust.outliers.fitting.procedure import Fit, Procedure
 from semirobust.outliers.fitting.regression import Regression
 from semirobust.outliers.fitting.search import find_dummies, quick_search
 from semirobust.outliers.inference.influence import kept_root
 
-_NEAR_SHARE = 0.975  # the share of normal rows that are not called far
-_SEARCHED_ROWS = 1500
-_STARTS = 100
-_FINALISTS = 5  # the starts that go on after two steps
-_DISTANCE_STEPS = 30
-# Keeps the shape invertible where half of the rows lie on a plane.
-_RIDGE = 1e-9
 GAUGE = 0.01  # of the quick fit
 # The Bonferroni level at which a row is a clear outlier. Few such rows also matter, so
 # false alarms are far rarer, except that with few rows for each coefficient the search
@@ -45,63 +33,6 @@ _STEP_ROWS = 100_000
 _MOST_STEPS = 10
 # With many rows the rough fit's residuals are within this share of the final ones.
 _ROUGH_ERROR = 0.1
-
-
-def continuous_columns(x: Floats) -> Ints:
-    """The columns in which no value fills half of the rows, as it does in a dummy."""
-    shares = [np.unique(column, return_counts=True)[1].max() / len(x) for column in x.T]
-    return np.flatnonzero(np.less(shares, 0.5))
-
-
-def distance_cutoff(width: int) -> float:
-    """The distance that the share `_NEAR_SHARE` of normal rows stay within."""
-    return math.sqrt(special.chdtri(width, 1 - _NEAR_SHARE))
-
-
-def _squared_distances(x: Floats, members: Floats) -> tuple[Floats, float]:
-    """Distances of ``x`` in the shape of ``members``, and its log determinant."""
-    centre = members.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(members - centre, full_matrices=False)
-    variances = sizes**2 / len(members) + _RIDGE
-    return ((x - centre) @ axes.T) ** 2 @ (1 / variances), float(
-        np.log(variances).sum()
-    )
-
-
-def _concentrate(x: Floats, members: Floats, steps: int) -> tuple[float, Floats]:
-    """Move to the nearest half of the rows; return its log determinant and rows."""
-    h, size = (len(x) + x.shape[1] + 1) // 2, math.inf
-    squares = _squared_distances(x, members)[0]
-    for _ in range(steps):
-        members, before = x[np.argpartition(squares, h - 1)[:h]], size
-        squares, size = _squared_distances(x, members)
-        if size >= before:
-            break
-    return size, members
-
-
-def _tightest_half(x: Floats, rng: np.random.Generator) -> Floats:
-    nobs, width = x.shape
-    central = np.argsort(np.square(x).sum(axis=1))[: (nobs + width + 1) // 2]
-    random = (rng.choice(nobs, width + 1, replace=False) for _ in range(_STARTS))
-    tried = [_concentrate(x, x[rows], 2) for rows in (central, *random)]
-    leaders = sorted(tried, key=itemgetter(0))[:_FINALISTS]
-    settled = (_concentrate(x, members, _DISTANCE_STEPS) for _, members in leaders)
-    return min(settled, key=itemgetter(0))[1]
-
-
-def robust_distances(x: Floats, rng: np.random.Generator) -> Floats:
-    """Each row's distance, on the scale of √χ² for normal rows."""
-    lines = np.array(x.T, order="C")
-    rescale_lines(lines, np.ones(len(lines), dtype=bool))
-    x, (nobs, width) = lines.T, x.shape
-    searched = x[rng.choice(nobs, min(nobs, _SEARCHED_ROWS), replace=False)]
-    squares = _squared_distances(x, _tightest_half(searched, rng))[0]
-    squares *= special.chdtri(width, 0.5) / max(np.median(squares), _RIDGE)
-    bound = distance_cutoff(width) ** 2
-    squares = _squared_distances(x, x[squares <= bound])[0]
-    # The rows within the bound have this share of the normal variance.
-    return np.sqrt(squares * special.chdtr(width + 2, bound) / _NEAR_SHARE)
 
 
 class ResistantFit(NamedTuple):
@@ -209,6 +140,21 @@ class Masking(NamedTuple):
 
 def find_masking(fit: Fit, arrays: Arrays) -> Masking | None:
     """The outliers that the estimate kept, if there are any."""
+    found = _rejected_by_lts(fit, arrays)
+    if found is not None and found.distance > MATERIAL:
+        return found
+    # With absorbed effects, far rows can hold LTS too.
+    problem, cutoff = fit.problem, cutoff_of(1 - GAUGE)
+    if (dispute := problem.dispute(fit.last, cutoff, generator(None))) is None:
+        return found
+    far = dispute.distances > cutoff
+    if not (masked := fit.last.kept & far & (np.abs(dispute.judged) > cutoff)).any():
+        return found
+    columns, params = np.arange(problem.width), problem.params(dispute.coef)
+    return _masking(masked, fit, arrays, problem, fit.last, columns, params)
+
+
+def _rejected_by_lts(fit: Fit, arrays: Arrays) -> Masking | None:
     kept = fit.problem.unsort(fit.last.kept)
     if (found := resistant_fit(fit, arrays, kept)) is None:
         return None
@@ -220,11 +166,24 @@ def find_masking(fit: Fit, arrays: Arrays) -> Masking | None:
     masked &= problem.unsort(~stage.kept)
     if not masked.any():
         return None
-    params, ours = problem.params(stage.coef), fit.params[found.columns]
-    root = kept_root(problem.linearize(stage), stage)
-    gap = np.linalg.solve(root, problem.coef(ours) - stage.coef)
+    params = problem.params(stage.coef)
+    return _masking(masked, fit, arrays, problem, stage, found.columns, params)
+
+
+def _masking(
+    masked: Bools,
+    fit: Fit,
+    arrays: Arrays,
+    problem: Problem,
+    stage: Stage,
+    columns: Ints,
+    params: Floats,
+) -> Masking:
+    """Compare resistant ``params`` with the estimate, by the errors of ``stage``."""
+    ours, root = fit.params[columns], kept_root(problem.linearize(stage), stage)
+    gap = np.linalg.solve(root, problem.coef(ours) - problem.coef(params))
     distance = float(np.linalg.norm(gap) / stage.scale) if stage.scale else np.inf
     moved = np.abs(ours - params) / np.linalg.norm(problem.transform @ root, axis=1)
     # A slope tells a reader more than the intercept does.
-    most = int(np.argmax(moved * (np.ptp(arrays.exog[:, found.columns], axis=0) > 0)))
-    return Masking(masked, int(found.columns[most]), float(params[most]), distance)
+    most = int(np.argmax(moved * (np.ptp(arrays.exog[:, columns], axis=0) > 0)))
+    return Masking(masked, int(columns[most]), float(params[most]), distance)

@@ -4,7 +4,6 @@ Each check wants a departure that chance would seldom give, and that is large en
 to matter. The part "alarms" of studies/outliers_checks.py counts their false alarms.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from semirobust.outliers.checks.masking import MATERIAL, find_masking, has_enoug
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import cutoff_of
 from semirobust.outliers.fitting.procedure import Fit
-from semirobust.outliers.fitting.search import find_dummies
 from semirobust.outliers.inference.influence import Influence, kept_root
 from semirobust.outliers.inference.tests import standard_errors
 from semirobust.shared.rivals import widest_gap
@@ -30,10 +28,7 @@ _HETEROSKEDASTIC_LEVEL = 0.02
 _CORRELATED_LEVEL = 0.005
 # Residuals are pulled in to the cut-off of a 1% gauge, so that outliers pass for
 # neither fault.
-_LARGEST = cutoff_of(0.99)
-# Two estimates are as good as one if within this many standard errors of each other:
-# a bias of that size lowers the coverage of a 95% interval to 92%.
-_SAME_ANSWER = 0.5
+LARGEST = cutoff_of(0.99)
 # An outcome with more than this share of the kept rows is their median, and their fit.
 _MOSTLY_HEAP = 0.5
 
@@ -55,17 +50,17 @@ class Scores:
         root = kept_root(equations, last)
         to_params = root @ (problem.transform @ root).T
         to_params /= np.abs(to_params).max(axis=0)
-        self._fit = fit
+        self._fit, sizes = fit, problem.error_sizes
         judged = problem.standardize(last)
-        self.resid = np.clip(judged, -_LARGEST, _LARGEST)
+        self.resid = np.clip(judged, -LARGEST, LARGEST)
         # A gross outlier was never near the cut-off, and says nothing of the errors.
-        counted = (last.kept | (np.abs(judged) < 2 * _LARGEST)) & (
+        counted = (last.kept | (np.abs(judged) < 2 * LARGEST)) & (
             reciprocal(equations.spread) > 0
         )
         self.resid *= counted
-        self.loadings = (to_params.T @ equations.z.T * counted).T
+        self.loadings = (to_params.T @ equations.z.T * (counted / sizes)).T
         self.variance = self.resid @ self.resid / np.count_nonzero(counted)
-        self._spread = equations.spread
+        self._spread = equations.spread / sizes
 
     def heteroskedastic(self, errors: Floats) -> Understated:
         """How much larger the sandwich is than these normal-theory errors."""
@@ -159,28 +154,13 @@ def check_masking(fit: Fit, arrays: Arrays, sample: Sample, report: Report) -> b
     )
 
 
-def _compare(
-    code: str, fit: Fit, other: Fit, names: list[str], report: Report, **words: Any
-) -> None:
-    """Check that another way to the same estimator gives the same answer."""
-    j, gap = widest_gap(fit.params, other.params, standard_errors(fit, None))
-    words |= {"theirs": other.params[j], "own": fit.params[j]}
-    report.check(code, gap, above=_SAME_ANSWER, subject=names[j], **words)
-
-
-def check_seed(fit: Fit, arrays: Arrays, names: list[str], report: Report) -> None:
-    """With dummies or effects, search again."""
-    procedure = fit.procedure
-    if arrays.factors or find_dummies(arrays.exog):
-        other = replace(procedure, seed=procedure.seed + 1).fit(fit.problem)
-        option = "retained" if procedure.steps == 0 else "initial_retained"
-        variant = "absorbed" if arrays.factors else None
-        _compare("seed", fit, other, names, report, variant=variant, option=option)
-
-
-def check_given_start(fit: Fit, names: list[str], report: Report) -> None:
-    """Whether the steps taken have forgotten a start of unknown precision."""
-    _compare("given_start", fit, fit.rerun(steps=None), names, report)
+def check_dispute(fit: Fit, names: list[str], report: Report) -> None:
+    """Say so if the rows of least leverage overruled where the steps first ended."""
+    if (first := fit.overruled) is None:
+        report.check("far_rows", failed=False)
+        return
+    j, gap = widest_gap(fit.params, first, standard_errors(fit, None))
+    report.flag("far_rows", gap, subject=names[j], own=fit.params[j], theirs=first[j])
 
 
 def check_errors(fit: Fit, errors: Floats, sample: Sample, report: Report) -> None:

@@ -9,9 +9,10 @@ from semirobust.base.data.checks import check_rows
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Counts, Floats, Ints
 from semirobust.base.options import quoted
-from semirobust.outliers.fitting.extended import ExtendedRegression, Instruments
+from semirobust.outliers.fitting.extended import Instruments
 from semirobust.outliers.fitting.problem import Problem
 from semirobust.outliers.fitting.regression import Regression
+from semirobust.outliers.fitting.resistant import ResistantRegression
 from semirobust.shared.absorbed import FixedEffects, absorber_of, drop_absorbed_columns
 from semirobust.shared.instruments import Split, split_columns
 
@@ -24,6 +25,7 @@ class Arrays(NamedTuple):
     weights: Floats | None = None
     instruments: Instruments | None = None
     factors: tuple[Ints, ...] = ()  # the codes of the absorbed effects
+    error_sizes: Floats | float = 1.0  # as precision weights have them
 
     @property
     def is_plain(self) -> bool:
@@ -34,7 +36,7 @@ class Arrays(NamedTuple):
         """Raises LinAlgError if the regressors are collinear."""
         if self.is_plain:
             return Regression.build(self.endog, self.exog)
-        return ExtendedRegression.build(*self)
+        return ResistantRegression.build(*self)
 
     def drawn(self, counts: Counts) -> "Arrays":
         """Each row ``counts`` times. A level drawn whole twice becomes two levels."""
@@ -55,7 +57,9 @@ class Arrays(NamedTuple):
         if instruments is not None:
             instruments = instruments._replace(excluded=instruments.excluded[rows])
         endog, exog = self.endog[rows], self.exog[rows]
-        return Arrays(endog, exog, weights, instruments, tuple(factors))
+        sizes = self.error_sizes
+        sizes = sizes[rows] if isinstance(sizes, np.ndarray) else sizes
+        return Arrays(endog, exog, weights, instruments, tuple(factors), sizes)
 
     def _with_trace(self, counts: Floats) -> "Arrays":
         """The rows with a trace stay only as far as a coefficient needs them."""
@@ -76,7 +80,7 @@ def instrument_split(sample: Sample) -> Split | None:
     return split_columns(sample["exog"], sample["instruments"])
 
 
-def read_arrays(sample: Sample, weights: Floats | None) -> Arrays:
+def read_arrays(sample: Sample, weights: Floats | None, precision: bool) -> Arrays:
     """Raises ValueError if there are too few instruments."""
     instruments = None
     if split := instrument_split(sample):
@@ -96,11 +100,12 @@ def read_arrays(sample: Sample, weights: Floats | None) -> Arrays:
             )
         instruments = Instruments(excluded, split.controls)
     factors = tuple(factor.codes for factor in sample.absorbed)
-    return Arrays(sample["endog"], sample["exog"], weights, instruments, factors)
+    sizes = 1 / np.sqrt(weights) if precision and weights is not None else 1.0
+    return Arrays(sample["endog"], sample["exog"], weights, instruments, factors, sizes)
 
 
 def identified_problem(
-    sample: Sample, drop_absorbed: bool | None
+    sample: Sample, drop_absorbed: bool | None, precision: bool
 ) -> tuple[Arrays, Problem | None]:
     """Drop the sample's absorbed columns, and raise unless the fit of all rows exists.
 
@@ -112,14 +117,15 @@ def identified_problem(
     check_rows(sample.nobs, rank + 2)
     if absorber and "instruments" not in sample.designs:
         # The fit needs the columns less their effects too, so those are found once.
-        problem = ExtendedRegression.build(*read_arrays(sample, weights), absorber)
+        arrays = read_arrays(sample, weights, precision)
+        problem = ResistantRegression.build(*arrays, absorber)
         within = problem.within[0][:, :-1] * problem.spreads[:-1]
         effects = effects._replace(residuals=lambda _: within)
     drop_absorbed_columns(sample, effects, drop_absorbed)
-    if (arrays := read_arrays(sample, weights)).is_plain:
+    if (arrays := read_arrays(sample, weights, precision)).is_plain:
         return arrays, None
     if problem is None or sample.designs["exog"].dropped:
-        problem = ExtendedRegression.build(*arrays, absorber)
+        problem = ResistantRegression.build(*arrays, absorber)
     check_rows(problem.nobs, rank + problem.columns.shape[1])
     try:
         _ = problem.untrimmed

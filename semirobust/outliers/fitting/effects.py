@@ -6,6 +6,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.outliers.fitting.starts import order_within
 from semirobust.shared.absorb import Absorber
 
 # A residual with less than this share of an error's variance is fitted exactly.
@@ -48,36 +49,41 @@ class Shrinkage(NamedTuple):
     crossing: Floats  # 1/2 for the two kept rows of a level, whose residuals mirror
 
 
-def shrinkage(absorber: Absorber, kept: Bools, weights: Floats | None) -> Shrinkage:
-    """The residuals' own scales, for errors of equal variance.
+def shrinkage(
+    absorber: Absorber, kept: Bools, weights: Floats | None, precision: bool
+) -> Shrinkage:
+    """The residuals' own scales, for errors of equal variance or of these precisions.
 
     In a level of m kept rows, a kept residual has variance 1 - 1/m and a removed one
     1 + 1/m. The factors' terms are multiplied, which is exact for one factor and for
     a balanced panel, and then scaled to add up to the exact degrees of freedom.
     """
     sign, crossing = 1 - 2.0 * kept, np.ones(len(kept))
-    unweighted, weighted = np.ones(len(kept)), np.ones(len(kept))
+    # The variances after the most efficient fit, and after one with sampling weights.
+    efficient, sampled = np.ones(len(kept)), np.ones(len(kept))
     for codes in absorber.codes:
         counts = np.bincount(codes, kept)
-        unweighted *= 1 + sign * (1 / counts)[codes]
         if (pairs := counts == 2).any():
             crossing[kept & pairs[codes]] = 0.5
+        shares = (1 / counts)[codes]
         if weights is not None:
-            own = weights * kept
-            shares = own / np.bincount(codes, own)[codes]
-            weighted *= 1 - 2 * shares + np.bincount(codes, shares**2)[codes]
-    variance = unweighted if weights is None else weighted
+            own = weights / np.bincount(codes, weights * kept)[codes]
+            if precision:
+                shares = own
+            else:
+                own *= kept
+                sampled *= 1 - 2 * own + np.bincount(codes, own**2)[codes]
+        efficient *= 1 + sign * shares
+    variance = efficient if weights is None or precision else sampled
     freedom = np.count_nonzero(kept) - absorber.rank
-    variance *= max(int(freedom), 1) / max(float(unweighted @ kept), _EXACT)
+    variance *= max(int(freedom), 1) / max(float(efficient @ kept), _EXACT)
     variance[variance < _EXACT] = 0
     return Shrinkage(np.sqrt(variance), crossing)
 
 
 def level_medians(codes: Ints, values: Floats) -> Floats:
     """The median of ``values`` in each level; 0 in one that has no rows."""
-    counts, order, nobs = np.bincount(codes), np.argsort(values), len(codes)
-    # One sort of whole numbers, by level and then by rank, is far quicker than lexsort.
-    ranks = np.sort(codes[order] * nobs + np.arange(nobs)) % nobs
-    ends, ranked = np.cumsum(counts), values[order[ranks]]
+    counts, nobs = np.bincount(codes), len(codes)
+    ends, ranked = np.cumsum(counts), values[order_within(codes, values)]
     low, high = ends - 1 - counts // 2, np.minimum(ends - (counts + 1) // 2, nobs - 1)
     return np.where(counts, (ranked[low] + ranked[high]) / 2, 0.0)

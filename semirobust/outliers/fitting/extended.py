@@ -1,22 +1,21 @@
-"""A regression with sampling weights, instruments or absorbed effects."""
+"""A regression with weights, instruments or absorbed effects."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from semirobust.base.numerics import Bools, Floats, Ints, reciprocal, triangular_factor
-from semirobust.outliers.fitting import effects, starts
+from semirobust.outliers.fitting import effects
 from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
 from semirobust.outliers.fitting.problem import (
     Linearization,
     Problem,
     Recipe,
-    Search,
     Stage,
     rescale_lines,
     restore_origin,
@@ -35,13 +34,6 @@ from semirobust.shared.instruments import (
 _LOST = 1e-8
 # Second moments resolve a share of the length down to about this.
 _RESOLVED = 1e-5
-# With several factors, the resistant start takes out all but the largest by least
-# squares. Each round does so without the outliers that the last one found.
-_START_ROUNDS = 3
-# A value is wild beyond this many times its column's typical distance from the median.
-_WILD = 20
-# The rows that a quick search sees, or with effects about so many, in whole levels.
-_SEARCHED_ROWS = 2000
 
 
 class Instruments(NamedTuple):
@@ -60,7 +52,7 @@ class ExtendedStage(Stage):
     effects: list[Floats]  # by factor, on the outcome less the regressors' part
 
 
-def _extended(stage: Stage) -> ExtendedStage:
+def extended(stage: Stage) -> ExtendedStage:
     """A stage that an `ExtendedRegression` made."""
     assert isinstance(stage, ExtendedStage)
     return stage
@@ -87,8 +79,9 @@ class ExtendedRegression(Problem):
         weights: Floats | None,
         given: Instruments | None,
         factors: tuple[Ints, ...],
+        error_sizes: Floats | float,
         absorber: Absorber | None = None,
-    ) -> "ExtendedRegression":
+    ) -> Self:
         """``absorber`` is that of the factors and weights, if it is at hand."""
         nobs, width = exog.shape
         excluded = np.empty((nobs, 0)) if given is None else given.excluded
@@ -114,6 +107,7 @@ class ExtendedRegression(Problem):
             spreads=spread,
             instruments=instruments,
             weights=weights,
+            error_sizes=error_sizes,
             absorber=absorber or (Absorber(factors, weights) if factors else None),
             origin=float(centre[-1]),
             centres=centre[:width],
@@ -141,7 +135,7 @@ class ExtendedRegression(Problem):
         return equations.resid * reciprocal(equations.spread)
 
     def linearize(self, stage: Stage) -> Linearization:
-        return _extended(stage).equations
+        return extended(stage).equations
 
     def rounding(self, coef: Floats) -> float:
         return super().rounding(coef) + (_LOST if self.absorber else 0)
@@ -170,14 +164,16 @@ class ExtendedRegression(Problem):
         coef, z = _solve(columns, self.width, self.instruments, weights)
         resid = columns[:, -1] - x @ coef
         row_weights = 1.0 if self.weights is None else self.weights
-        equations = Linearization(x, z, resid, row_weights)
-        freedom, exposure = weights.sum(), 1.0
+        spread, crossing = self.error_sizes, np.square(self.error_sizes)
+        freedom, exposure = np.sum(weights * crossing), 1.0
         if absorber:
-            spread, crossing = effects.shrinkage(absorber, rows, self.weights)
-            equations = equations._replace(spread=spread, crossing=crossing)
+            precision = bool(np.ndim(self.error_sizes))
+            own = effects.shrinkage(absorber, rows, self.weights, precision)
+            spread, crossing = spread * own.spread, crossing * own.crossing
             freedom = weights @ spread**2
             removable = float((weights * crossing) @ (spread > 0))
             exposure = removable / max(float(freedom), _LOST)
+        equations = Linearization(x, z, resid, row_weights, spread, crossing)
         scale = 0.0
         if np.abs(resid[rows]).max() > self.rounding(coef):
             variance = weights @ resid**2 / freedom
@@ -219,120 +215,13 @@ class ExtendedRegression(Problem):
             return useful
         return np.empty(0, dtype=np.intp)
 
-    def trimmed_start(
-        self, recipe: Recipe, search: Search, params: Floats | None
-    ) -> tuple[Stage, bool]:
-        """LTS gives no estimate here, so this is the fit of the rows it accepts."""
-        several = self.absorber is not None and len(self.absorber.codes) > 1
-        stage, settled = self._opening(self.untrimmed), True
-        for _ in range(_START_ROUNDS if several else 1):
-            tried = None if params is None else self.coef(params)
-            judged, settled = self._resistant_residuals(stage, recipe, search, tried)
-            sizes = np.abs(judged)
-            stage = self.refit(sizes <= recipe.cutoff, sizes, recipe.cutoff)
-        return stage, settled
-
     def start_from(self, kept: Bools, recipe: Recipe) -> Stage:
         cutoff = recipe.cutoff if recipe.retained < 1 else cutoff_of(kept.mean())
         return self.refit(kept, np.zeros(len(kept)), cutoff)
 
-    def rough_residuals(
-        self, stage: Stage, search: Search, rng: np.random.Generator
-    ) -> Floats:
-        rows, opening = self._searched_rows(rng), self._opening(_extended(stage))
-        recipe = Recipe(0, math.inf, True)
-        return self._resistant_residuals(opening, recipe, search, opening.coef, rows)[0]
-
-    def _searched_rows(self, rng: np.random.Generator) -> Ints | None:
-        share = max(_SEARCHED_ROWS, 10 * self.width) / self.nobs
-        if share >= 1:
-            return None
-        chance = rng.random(self.nobs)
-        if self.absorber is None:
-            return np.flatnonzero(chance < share)
-        # Levels are drawn whole while they are small; of large ones, some twenty rows.
-        codes = self.absorber.codes[self.absorber.largest]
-        within = min(max(share, 20 * (codes.max() + 1) / self.nobs), 1.0)
-        drawn = rng.random(codes.max() + 1) < share / within
-        return np.flatnonzero(drawn[codes] & (chance < within))
-
-    def _opening(self, stage: ExtendedStage) -> ExtendedStage:
-        """``stage``, but without wild values if there are several factors.
-
-        Least squares would spread such a value over all the rows that share its levels.
-        """
-        if self.absorber is None or len(self.absorber.codes) == 1:
-            return stage
-        sizes = np.abs(self.columns).max(axis=1)
-        if sizes[stage.kept].max() < _WILD:
-            return stage
-        return self.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
-
-    def _resistant_residuals(
-        self,
-        stage: ExtendedStage,
-        recipe: Recipe,
-        search: Search,
-        tried: Floats | None,
-        rows: Ints | None = None,
-    ) -> tuple[Floats, bool]:
-        """Standardised residuals of LTS on the regressors and excluded instruments.
-
-        LTS is unweighted, also starts from the coefficients ``tried``, and is fitted to
-        ``rows`` if they are given. With absorbed effects it is fitted to differences
-        within the levels of the largest factor, whose effects are then medians. Those
-        of any other factors are the ones in ``stage``.
-        """
-        x, outcome, absorber = (
-            stage.columns[:, :-1],
-            stage.equations.resid,
-            self.absorber,
-        )
-        used = slice(None) if rows is None else rows
-        values, inflation = np.column_stack([x[used], outcome[used]]), 1.0
-        if absorber:
-            codes = [own[used] for own in absorber.codes]
-            keys = [*self.columns[used, :-1].T, *codes]
-            left, right = starts.pairs_within(codes[absorber.largest], keys)
-            values = (values[left] - values[right]) / math.sqrt(2)
-            within = self.nobs - absorber.sizes[absorber.largest]
-            inflation = math.sqrt(within / max(self.free_rows, 1))
-        chosen = np.arange(0)
-        if len(values):
-            chosen = starts.independent_columns(values[:, :-1])
-        if not 0 < len(chosen) < len(values):
-            return self.standardize(stage), True
-        # Its outcome is the stage's residual, so its coefficients are moves from there.
-        regression = Regression.build(values[:, -1], values[:, chosen])
-        if tried is not None:
-            moves = np.pad(tried - stage.coef, (0, x.shape[1] - self.width))
-            tried = regression.coef(moves[chosen])
-        h = starts.rows_retained(recipe.retained, len(values), len(chosen))
-        move, (coef, settled) = np.zeros(x.shape[1]), search(regression, h, tried)
-        move[chosen] = regression.params(coef)
-        searched = values[:, -1] - values[:, :-1] @ move
-        scale = starts.trimmed_scale(searched, len(chosen), h, recipe.small_sample)
-        resid, rounding = (
-            self._less_medians(outcome - x @ move),
-            self.rounding(stage.coef),
-        )
-        return starts.over_scale(resid, inflation * scale, rounding), settled
-
-    def _less_medians(self, resid: Floats) -> Floats:
-        if self.absorber is None:
-            return resid
-        codes = self.absorber.codes[self.absorber.largest]
-        return resid - effects.level_medians(codes, resid)[codes]
-
-    def resid_at(self, coef: Floats) -> tuple[Floats, Floats]:
-        whole = self.untrimmed
-        resid = whole.equations.resid + whole.equations.x @ (whole.coef - coef)
-        # Residuals from a level's median are often zero, and so cannot give a scale.
-        spread = np.broadcast_to(whole.equations.spread, len(resid))
-        return self._less_medians(resid), (resid * reciprocal(spread))[spread > 0]
-
     def normal_root(self, stage: Stage, regular: Bools) -> tuple[Floats, bool]:
-        factor = triangular_factor(self.linearize(stage).z[regular])
+        rows = (self.linearize(stage).z.T / self.error_sizes).T
+        factor = triangular_factor(rows[regular])
         return np.asarray(np.linalg.inv(factor), float), False
 
     def spans_constant(self) -> bool:
@@ -342,7 +231,7 @@ class ExtendedRegression(Problem):
         return Regression.build(outcome, x).spans_constant()
 
     def level_effects(self, stage: Stage) -> list[Floats]:
-        found = [self.unit * own for own in _extended(stage).effects]
+        found = [self.unit * own for own in extended(stage).effects]
         if self.absorber:
             constant = self.origin - self.centres @ self.params(stage.coef)
             found[self.absorber.largest] += constant
@@ -358,7 +247,7 @@ class ExtendedRegression(Problem):
         assert self.instruments is not None
         controls, last = (
             self.instruments[self.instruments < self.width],
-            _extended(stage),
+            extended(stage),
         )
         endogenous = np.setdiff1d(np.arange(self.width), controls)
         if not endogenous.size:
@@ -376,7 +265,7 @@ class ExtendedRegression(Problem):
 
     def with_normal_outcomes(
         self, reps: int, rng: np.random.Generator
-    ) -> Iterator["ExtendedRegression"]:
+    ) -> Iterator[Self]:
         """Copies with standard normal outcomes.
 
         With instruments these are least squares on the predicted regressors, whose
@@ -388,7 +277,8 @@ class ExtendedRegression(Problem):
             else self.untrimmed.equations.z
         )
         for _ in range(reps):
-            columns = np.column_stack([x, rng.standard_normal(self.nobs)])
+            errors = rng.standard_normal(self.nobs) * self.error_sizes
+            columns = np.column_stack([x, errors])
             yield replace(self, columns=columns, instruments=None)
 
 

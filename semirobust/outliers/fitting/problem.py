@@ -43,8 +43,10 @@ class Linearization(NamedTuple):
     z: Floats  # the same, or what the instruments predict of them
     resid: Floats
     weights: Floats | float = 1.0
-    spread: Floats | float = 1.0  # a residual's standard deviation over an error's
-    crossing: Floats | float = 1.0  # 1/2 if a row can cross the cut-off only in a pair
+    spread: Floats | float = 1.0  # a residual's standard deviation over the scale
+    # The error's variance over the scale's square; half of it, if the row can cross the
+    # cut-off only in a pair.
+    crossing: Floats | float = 1.0
 
     def of_rows(self, rows: slice) -> "Linearization":
         """The same for some rows."""
@@ -62,6 +64,16 @@ class Recipe(NamedTuple):
     retained: float  # the share of rows that it keeps
     cutoff: float  # of the steps that follow
     small_sample: bool  # whether to correct the scale of LTS
+    refined: bool  # with absorbed effects, whether to refine LTS
+
+
+class Dispute(NamedTuple):
+    """A fit of the rows of least leverage, which rejects those that hold a stage."""
+
+    coef: Floats  # with instruments, as if those were regressors too
+    direction: Floats  # from the stage to it; along it, ordinary rows have size one
+    judged: Floats  # its standardised residuals
+    distances: Floats  # the rows' sizes along that direction
 
 
 @dataclass(frozen=True)
@@ -82,6 +94,8 @@ class Problem:
     magnitudes: Floats  # typical absolute values of the user's regressors and outcome
     nobs: int
     absorber: Absorber | None = field(default=None, kw_only=True)  # on all rows
+    # Each error's standard deviation over the scale; an array with precision weights.
+    error_sizes: Floats | float = field(default=1.0, kw_only=True)
 
     @property
     def width(self) -> int:
@@ -148,6 +162,16 @@ class Problem:
         self, stage: Stage, search: Search, rng: np.random.Generator
     ) -> Floats:
         """Standardised residuals of a quick LTS fit, which also tries ``stage``."""
+        raise NotImplementedError
+
+    def dispute(
+        self, stage: Stage, cutoff: float, rng: np.random.Generator | None = None
+    ) -> Dispute | None:
+        """With absorbed effects, whether far rows hold a stage. ``rng`` draws a few."""
+        return None
+
+    def distances_along(self, stage: Stage, direction: Floats) -> Floats:
+        """How far each row's regressors lie out in the direction of a dispute."""
         raise NotImplementedError
 
     def split_residuals(self) -> Floats:

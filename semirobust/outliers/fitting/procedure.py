@@ -15,7 +15,7 @@ from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import Expansion
 from semirobust.outliers.fitting.problem import Problem, Recipe, Stage
 from semirobust.outliers.fitting.regression import Regression
-from semirobust.outliers.fitting.search import trimmed_search
+from semirobust.outliers.fitting.search import quick_search, trimmed_search
 
 _MOST_STEPS = 1000  # a fixed point takes about ten
 # The rows of one level can take turns at being removed. After this many returns a
@@ -33,12 +33,15 @@ class Procedure:
     retained: float  # the share of rows that the start keeps
     cutoff: float
     steps: int | None
-    n_starts: int = 0
+    n_starts: int = 0  # of LTS; 0 for the quick search
     seed: int = 0
     small_sample: bool = False  # whether to correct the scale of an LTS start
     given: tuple[float, ...] = ()  # the user's starting coefficients
     given_scale: float | None = None
     maxiter: int = _MOST_STEPS
+    refined: bool = False  # whether to refine an LTS start with absorbed effects
+    # The direction of any `Dispute` in this sample. Rows far out in it are removed too.
+    disputed: tuple[float, ...] = ()
 
     @property
     def theory_steps(self) -> int | None:
@@ -53,6 +56,11 @@ class Procedure:
         """False if this is least squares on all rows."""
         return math.isfinite(self.cutoff) or (self.steps == 0 and self.retained < 1)
 
+    @property
+    def follows_lts(self) -> bool:
+        """Whether it takes steps from an LTS search."""
+        return self.retained < 1 and math.isfinite(self.cutoff)
+
     def expansion(self, probe: float = np.inf) -> Expansion:
         return _expansion(self.retained, self.cutoff, self.theory_steps, probe)
 
@@ -66,27 +74,46 @@ class Procedure:
         """The fit of all rows."""
         return Procedure("ols", 1.0, math.inf, 0).fit(problem)
 
-    def fit(self, problem: Problem, start: Floats | None = None) -> "Fit":
-        """Run the procedure; ``start`` is one more start for an LTS search."""
+    def fit(
+        self, problem: Problem, start: Floats | None = None, known: "Fit | None" = None
+    ) -> "Fit":
+        """Run the procedure; ``start`` is one more start for an LTS search.
+
+        If the search keeps the rows that it did in the ``known`` fit, that is returned.
+        """
         h = starts.rows_retained(self.retained, problem.nobs, problem.width)
         if h == problem.nobs:
             return self.resume(problem, np.ones(problem.nobs, dtype=bool))
         rng = np.random.default_rng(self.seed)
 
         def search(regression: Regression, h: int, at: Floats | None) -> Any:
+            if not self.n_starts:
+                return quick_search(regression, h, rng, at), True
             return trimmed_search(regression, h, self.n_starts, rng, at, self.maxiter)
 
-        return self._iterate(
-            problem, *problem.trimmed_start(self.recipe, search, start)
-        )
+        first, settled = problem.trimmed_start(self.recipe, search, start)
+        if known and np.array_equal(first.kept, known.stages[0].kept):
+            return known
+        fit = replace(self, disputed=()).carry_on(problem, first, settled)
+        if not self.refined or not (found := problem.dispute(fit.last, self.cutoff)):
+            return fit
+        # Far rows can creep in one by one, each pulling the fit to the next.
+        bounded = replace(self, disputed=tuple(found.direction.tolist()))
+        sizes = np.maximum(np.abs(found.judged), found.distances)
+        first = problem.refit(sizes <= self.cutoff, sizes, self.cutoff)
+        return replace(bounded.carry_on(problem, first, settled), overruled=fit.params)
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe(self.retained, self.cutoff, self.small_sample)
+        return Recipe(self.retained, self.cutoff, self.small_sample, self.refined)
 
     def resume(self, problem: Problem, kept: Bools) -> "Fit":
         """Run the procedure from the rows that its start keeps."""
-        return self._iterate(problem, problem.start_from(kept, self.recipe), True)
+        return self.carry_on(problem, problem.start_from(kept, self.recipe))
+
+    def distances(self, problem: Problem, stage: Stage) -> Floats:
+        """How far out each row's regressors are in the disputed direction."""
+        return problem.distances_along(stage, np.array(self.disputed))
 
     def _first_residuals(self, problem: Problem, first: Stage) -> Floats:
         if self.initial == "given":
@@ -97,13 +124,16 @@ class Procedure:
             return problem.split_residuals()
         return problem.standardize(first)
 
-    def _iterate(self, problem: Problem, first: Stage, converged: bool) -> "Fit":
+    def carry_on(self, problem: Problem, first: Stage, converged: bool = True) -> "Fit":
+        """Take the steps from a start."""
         stages, judged = [first], self._first_residuals(problem, first)
         within, returns, done = first.kept, np.zeros(problem.nobs, dtype=np.int8), 0
         for done in range(1, 1 + (self.maxiter if self.steps is None else self.steps)):
             if done > 1:
                 judged = problem.standardize(stages[-1])
             sizes = np.abs(judged)
+            if self.disputed:
+                sizes = np.maximum(sizes, self.distances(problem, stages[-1]))
             before, within = within, sizes <= self.cutoff
             if not problem.follows_paper:
                 within &= before | (returns < _MOST_RETURNS)
@@ -140,6 +170,7 @@ class Fit:
     judged: Floats  # the standardised residuals that chose the last stage's rows
     restored: Bools  # beyond the cut-off, but kept to identify a coefficient
     converged: bool
+    overruled: Floats | None = None  # the estimate that a dispute set aside
 
     @property
     def last(self) -> Stage:
@@ -161,16 +192,21 @@ class Fit:
         """Least squares, or 2SLS, on all rows."""
         return Procedure.least_squares(self.problem)
 
-    def simulate(self, reps: int, rng: np.random.Generator) -> Iterator["Fit"]:
+    def simulate(
+        self, reps: int, rng: np.random.Generator, rough: bool = False
+    ) -> Iterator["Fit"]:
         """The procedure on these regressors, with β = 0 and standard normal errors.
 
         Every procedure is equivariant, so no other β or σ would give different
         standardised residuals or t statistics. A given start cannot be run again, so
-        the fixed point from OLS stands in for it.
+        the fixed point from OLS stands in for it. If ``rough``, a quick search
+        stands in for LTS on the way to a fixed point, which all but forgets it.
         """
         procedure = self.procedure
         if procedure.initial == "given":
             procedure = Procedure("ols", 1.0, procedure.cutoff, None)
+        elif rough and procedure.steps is None:
+            procedure = replace(procedure, n_starts=0)
         draws = self.problem.with_normal_outcomes(reps, rng)
         with tqdm(
             draws, "Simulation", reps, leave=False, delay=_QUIET_SECONDS

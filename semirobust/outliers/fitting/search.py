@@ -18,6 +18,7 @@ from semirobust._ext import concentration
 from semirobust.base.numerics import Floats, Ints
 from semirobust.base.threads import thread_count
 from semirobust.outliers.fitting.regression import Regression
+from semirobust.outliers.fitting.starts import with_rare_rows
 from semirobust.shared.whitening import whitening
 
 # The subsamples and finalists are those of Rousseeuw and Van Driessen.
@@ -34,6 +35,9 @@ WIDE = 40  # regressors, from which solving for a step costs more than its pass
 # is clean in 99.9% of samples. Among very many regressors none would be.
 _QUICK_STARTS = 60
 _QUICK_WIDTH = 100
+# With under this share of nonzero values, a subsample has only a handful of them.
+_SPARSE = 0.02
+_SLOPE_TRIALS = 50
 _CALL_WORK = 5e9  # operations in one kernel call, so that Ctrl-C is heard
 _THREAD_WORK = 2e6  # operations that repay the start of threads
 
@@ -72,6 +76,40 @@ class Levels:
             if best:
                 moves.append(means[best] * threshold * direction)
         return np.reshape(moves, (len(moves), self.directions.shape[1]))
+
+
+class Slope(NamedTuple):
+    """A regressor that is zero in nearly all rows, which subsamples barely see."""
+
+    rows: Ints  # the others
+    values: Floats  # what ``direction`` adds to their fitted values
+    direction: Floats
+
+    def shifts(self, resid: Floats, threshold: float) -> Floats:
+        """The change of coefficients that brings most of those rows in, if any does."""
+        resid, stride = resid[self.rows], len(self.rows) // _SLOPE_TRIALS + 1
+        trials = np.append(0.0, resid[::stride] / self.values[::stride])
+        losses = np.array(
+            [np.minimum(abs(resid - t * self.values), threshold) ** 2 for t in trials]
+        ).sum(axis=1)
+        best = trials[[losses.argmin()]]
+        return np.outer(best[best != 0], self.direction)
+
+
+def find_slopes(regression: Regression) -> list[Slope]:
+    """The regressors, other than dummies, that the subsamples of a search can miss."""
+    nobs, found = regression.nobs, []
+    if nobs <= _GROUPS * _GROUP_ROWS:
+        return []
+    counts = np.count_nonzero(regression.exog, axis=0)
+    for j in np.flatnonzero(counts < _SPARSE * nobs):
+        column = regression.sort(regression.exog[:, j])
+        rows = np.flatnonzero(column)
+        direction = np.linalg.solve(regression.transform, np.eye(regression.width)[j])
+        values = direction @ regression.data[:-1, rows]
+        if len(np.unique(column[rows])) > 1 and values.all():
+            found.append(Slope(rows, values, direction))
+    return found
 
 
 class Dummies(NamedTuple):
@@ -289,12 +327,12 @@ class _Boundary:
 def _refine(
     regression: Regression,
     h: int,
-    factors: list[Levels],
+    factors: list[Levels | Slope],
     coef: Floats,
     rng: np.random.Generator,
     rounds: int,
 ) -> tuple[Floats, bool]:
-    """Descend until no step, shift of a level, exchange or random jolt helps."""
+    """Descend until no step, shift of a level or slope, exchange or jolt helps."""
     width, jolts_left = len(coef), 3
     for _ in range(rounds):
         near = _Boundary(regression, h, coef)
@@ -350,18 +388,32 @@ def trimmed_search(
         coefs = np.vstack([coefs, concentrate(regression.data, h, start[None], 10)[0]])
     steps = int(np.clip(30_000 // regression.nobs, 1, _SETTLE))
     best = concentrate(regression.data, h, coefs, steps)[0][0]
-    return _refine(regression, h, factors, best, rng, min(maxiter, _ROUNDS))
+    movable: list[Levels | Slope] = [*factors, *find_slopes(regression)]
+    return _refine(regression, h, movable, best, rng, min(maxiter, _ROUNDS))
 
 
 def quick_search(
-    regression: Regression, h: int, rng: np.random.Generator, start: Floats
+    regression: Regression,
+    h: int,
+    rng: np.random.Generator,
+    start: Floats | None,
+    halved: bool = False,
 ) -> Floats:
-    """A rough LTS fit from ``start`` and a few random ones, on a few hundred rows."""
+    """A rough LTS fit from ``start`` and a few random ones, on a few hundred rows.
+
+    They include enough of any that alone identify a coefficient; or, if ``halved``,
+    they are at most half of the rows, all drawn alike.
+    """
     nobs, width = regression.nobs, regression.width
-    size = min(max(2 * _GROUP_ROWS, 12 * width), nobs)
-    rows = _subsample(regression, rng.choice(nobs, size, replace=False), rng)
+    size = min(max(2 * _GROUP_ROWS, 12 * width), (nobs + 1) // 2 if halved else nobs)
+    rows = rng.choice(nobs, size, replace=False)
+    if size < nobs and not halved:
+        chosen = np.zeros(nobs, dtype=bool)
+        chosen[with_rare_rows(regression.exog, regression.order[rows])] = True
+        rows = np.flatnonzero(regression.sort(chosen))
+    rows = _subsample(regression, rows, rng)
     data, kept = regression.data.take(rows, axis=1), -(-h * len(rows) // nobs)
-    coefs = start[None]
+    coefs = np.zeros((1, width)) if start is None else start[None]
     if width <= _QUICK_WIDTH:
         count = _QUICK_STARTS if width <= WIDE else _FINALISTS
         coefs = np.vstack([coefs, _elemental(data, count, rng)])

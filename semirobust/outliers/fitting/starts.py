@@ -8,12 +8,11 @@ from scipy import linalg, special
 
 from semirobust.base.numerics import Floats, Ints
 from semirobust.outliers.fitting.expansions import cutoff_of, truncated_variance
-from semirobust.outliers.fitting.problem import Problem
+from semirobust.outliers.fitting.problem import Problem, middle
 
 _NORMAL_MEDIAN = float(special.ndtri(0.75))  # of |ε| / σ
-# Rows are paired in several ways while that makes no more pairs than this.
-_ENOUGH_PAIRS = 20_000
-_MOST_PAIRINGS = 8
+# Among so many rows, the bad ones are seldom far from their share of all the rows.
+_RARE_ROWS = 60
 # A column is left out of a search if the others explain all but this share of it.
 _DEPENDENT = 1e-7
 
@@ -54,6 +53,13 @@ def over_scale(resid: Floats, scale: float, rounding: float) -> Floats:
     return np.where(np.abs(resid) <= rounding, 0.0, np.copysign(np.inf, resid))
 
 
+def order_within(codes: Ints, values: np.ndarray) -> Ints:
+    """Sort rows by their codes, and then by their values."""
+    order, nobs = np.argsort(values), len(codes)
+    # One sort of whole numbers, by code and then by rank, is far quicker than lexsort.
+    return order[np.sort(codes[order] * nobs + np.arange(nobs)) % nobs]
+
+
 def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
     """Sort rows by the first column, its ties by the second, and so on."""
     order = np.arange(nobs)
@@ -61,7 +67,7 @@ def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
     run = np.zeros(nobs, dtype=np.intp)
     for column in columns:
         values = column[order[tied]]
-        ranks = np.argsort(values) if run[0] == run[-1] else np.lexsort((values, run))
+        ranks = np.argsort(values) if run[0] == run[-1] else order_within(run, values)
         order[tied], values = order[tied[ranks]], values[ranks]
         same = (values[1:] == values[:-1]) & (run[1:] == run[:-1])
         if not same.any():
@@ -72,26 +78,18 @@ def sorting_order(columns: Iterable[np.ndarray], nobs: int) -> Ints:
     return order
 
 
-def pairs_within(codes: Ints, keys: list[np.ndarray]) -> tuple[Ints, Ints]:
-    """Pairs of rows in the same level, chosen without regard to the outcome.
+def with_rare_rows(x: np.ndarray, rows: Ints) -> Ints:
+    """``rows``, and enough others for each column that seldom leaves its usual value.
 
-    A level's rows are sorted by ``keys`` and set in a ring. Each is paired with the
-    one opposite, and in small samples with nearer ones too.
+    Only the rows where it does say anything of its coefficient.
     """
-    order = sorting_order([codes, *keys, np.arange(len(codes))], len(codes))
-    counts = np.bincount(codes)
-    size, first = counts[codes[order]], (np.cumsum(counts) - counts)[codes[order]]
-    place = np.arange(len(codes)) - first
-    pairings = int(np.clip(_ENOUGH_PAIRS // len(codes), 1, _MOST_PAIRINGS))
-    left, right, previous = [], [], np.zeros_like(size)
-    for k in range(1, pairings + 1):
-        gap = -(-k * (size // 2) // pairings)
-        # Exactly opposite rows would meet twice.
-        new = (gap > previous) & ((2 * gap < size) | (place < gap))
-        left.append(order[new])
-        right.append(order[(first + (place + gap) % size)[new]])
-        previous = gap
-    return np.concatenate(left), np.concatenate(right)
+    if not len(rows):
+        return rows
+    usual, found = middle(x[rows].T), [rows]
+    for j in np.flatnonzero((x[rows] != usual).sum(axis=0) < _RARE_ROWS):
+        others = np.flatnonzero(x[:, j] != usual[j])
+        found.append(others[:: max(len(others) // _RARE_ROWS, 1)])
+    return np.unique(np.concatenate(found))
 
 
 def independent_columns(values: Floats) -> Ints:

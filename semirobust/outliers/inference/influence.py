@@ -19,6 +19,8 @@ _MANY_STEPS = 20
 # and would make the errors endless. Normal errors at a gauge of 5% pass on 1/4.
 _MOST_SCALE_FEEDBACK = 0.95
 _MOST_FEEDBACK = 0.8
+# Rows crowd the cut-off if they pass on this much of an error.
+_CROWDED = 0.5
 _BLOCK_ROWS = 8192  # few enough to stay in cache
 
 
@@ -57,6 +59,7 @@ class Influence:
 
     ``values`` has the problem's coefficients and then its scale. ``precise`` is false
     if rows are few, or the estimate's curvature is within a few errors of zero.
+    ``crowded`` is true if that is for the many rows near the cut-off of a fixed point.
     ``error_scale`` is the scale of the regular rows, which sets the bandwidth.
     """
 
@@ -69,7 +72,7 @@ class Influence:
         self._basis = kept_root(last, fit.last)
         self._plain = fit.problem.follows_paper
         self._x = self._in_basis(last.x)
-        self.precise = crowding(fit) < 1
+        self.precise, self.crowded = crowding(fit) < 1, False
         self._judging, values = self._follow_stages()
         self.values = self._in_problem(values)
 
@@ -145,9 +148,10 @@ class Influence:
         return terms @ inverse.T, inverse, float(variance)
 
     def _curvature(self, stage: Stage, edge: Floats) -> Floats:
-        """X'X over the kept rows less X' diag(edge) X, held above its own error."""
-        root = kept_root(self._equations(stage), stage)
-        x = self._x @ root
+        """Z'WZ over the kept rows less Z' diag(edge) Z, held above its own error."""
+        equations = self._equations(stage)
+        root = kept_root(equations, stage)
+        x = equations.z @ root
         lost, directions = np.linalg.eigh(x.T @ (x * edge[:, None]))
         error = math.sqrt(len(x)) * ((x @ directions) ** 2 * edge[:, None]).std(axis=0)
         if stage is self._fit.last:
@@ -189,7 +193,8 @@ class Influence:
         carried, cutoff = np.zeros_like(inverse), self._fit.procedure.cutoff
         if math.isinf(cutoff):
             return own, carried
-        old, new = self._equations(before), self._equations(stage)
+        old = self._equations(before)
+        new = self._crossable(before, self._equations(stage))
         for rows in row_blocks(len(own), _BLOCK_ROWS):
             some = old.of_rows(rows), new.of_rows(rows)
             carried += self._crossings(*some, before.scale, variance)
@@ -221,22 +226,39 @@ class Influence:
         found[-1, -1] = cutoff * by_scale[1].sum()
         return found
 
+    def _edge(self, stage: Stage, threshold: float) -> Floats:
+        """The weight that each row loses in the curvature by lying near the cut-off."""
+        own = self._crossable(stage, self._fit.problem.linearize(stage))
+        units = reciprocal(own.spread)
+        density = sum(
+            density_weights(own.resid * units - end, self.error_scale, self._nobs)
+            for end in (-threshold, threshold)
+        )
+        return np.asarray(threshold * density * own.weights * own.crossing * units**2)
+
+    def _crossable(self, judge: Stage, equations: Linearization) -> Linearization:
+        """The same, but the rows that a dispute keeps out cannot cross the cut-off."""
+        procedure = self._fit.procedure
+        if not procedure.disputed:
+            return equations
+        near = procedure.distances(self._fit.problem, judge) <= procedure.cutoff
+        return equations._replace(crossing=np.where(near, equations.crossing, 0.0))
+
     def _fixed_point(self, stage: Stage) -> Floats:
         own, carried = self._step(stage, stage)
         threshold = self._fit.procedure.cutoff * stage.scale
         if math.isinf(threshold):
             return own
         slope = np.eye(len(carried)) - carried
+        curvature = self._curvature(stage, self._edge(stage, threshold))
+        feedback, directions = np.linalg.eig(carried)
+        self.crowded = bool(feedback.real.max() > _CROWDED)
         if not self._plain:
-            feedback, directions = np.linalg.eig(carried)
             if (excess := np.maximum(feedback.real - _MOST_FEEDBACK, 0)).any():
                 self.precise = False
                 slope += (directions * excess @ np.linalg.pinv(directions)).real
             return own @ np.linalg.inv(slope).T
-        resid = self._equations(stage).resid
-        density = density_weights(resid - threshold, self.error_scale)
-        density += density_weights(resid + threshold, self.error_scale)
-        slope[:-1, :-1] = self._curvature(stage, threshold * density)
+        slope[:-1, :-1] = curvature
         shortfall = 1 - _MOST_SCALE_FEEDBACK - 1 / np.linalg.inv(slope)[-1, -1]
         if shortfall > 0:
             self.precise = False

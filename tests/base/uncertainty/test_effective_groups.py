@@ -221,7 +221,8 @@ def test_a_test_of_state_dummies_warns():
     with pytest.warns(sr.InferenceWarning, match="rejects far too often"):
         results.wald_test("C(state)[T.1] = 0", scalar=True)
     with pytest.warns(sr.InferenceWarning) as caught:
-        found = results.test_robustness()
+        found = results.test_robustness(method="asymptotic")
     assert any("rejects far too often" in str(w.message) for w in caught)
     assert "rejects far too often" in " ".join(str(found.summary()).split())
-    assert results.test_robustness("x").pvalue > 0.001
+    with pytest.warns(sr.InferenceWarning, match="can hardly reject"):
+        assert results.test_robustness().pvalue > 0.05

@@ -1,0 +1,196 @@
+"""Where the removal fell: by dummy, absorbed level and cluster, and by weight."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semirobust.base.covariance import Covariance
+from semirobust.base.data.sample import Identifiers, Sample
+from semirobust.base.numerics import Bools, Floats, reciprocal
+from semirobust.base.report import Report
+from semirobust.outliers.fitting.procedure import Fit
+from semirobust.outliers.fitting.search import find_dummies
+from semirobust.shared.rivals import widest_gap
+
+# Removal is uneven if a level's odds of it are so many times those of the other rows,
+# and chance would seldom do that to any level of its kind.
+_ODDS = 2.0
+_LEVEL = 0.005
+# Absorbed levels and clusters have no coefficient, so only a large excess is worth a
+# note. A cluster shares a shock, and can lose a fifth of its rows to that alone.
+_LEAST_EXCESS = {"dummy": 0.0, "effect": 0.1, "cluster": 0.25}
+# Uneven removal is a warning if the dummy's coefficient moved by so many errors.
+_MOVED = 1.0
+# With this ratio between the spreads of two halves, the wider loses ten times the rows.
+_SPREAD_RATIO = 1.3
+# |ε| has this variance, over the square of its mean, under normality.
+_SIZE_VARIANCE = math.pi / 2 - 1
+
+
+class Grouping(NamedTuple):
+    """A way to divide the rows, and the regressors that compare its levels."""
+
+    kind: str  # a key of _LEAST_EXCESS
+    labels: Identifiers
+    columns: tuple[int, ...] = ()
+
+
+def _dummies(sample: Sample) -> Iterator[Grouping]:
+    """The categorical variables, and any other regressors that have two values."""
+    design, exog = sample.designs["exog"], sample["exog"]
+    named = [name for name in design.variables if design.levels(name) is not None]
+    made_of = [design.variables_of(j) for j in range(exog.shape[1])] if named else []
+    for name in named:
+        columns = tuple(j for j, own in enumerate(made_of) if name in own)
+        labels = Identifiers.crossing({name: sample.rows.variables[name]})
+        yield Grouping("dummy", labels, columns)
+    for j in (j for found in find_dummies(exog) for j in found.columns):
+        if named and len(made_of[j]) == 1 and made_of[j][0] in named:
+            continue
+        levels = pd.Index([exog[:, j].min(), exog[:, j].max()])
+        codes = (exog[:, j] == levels[1]).astype(np.intp)
+        yield Grouping("dummy", Identifiers(design.names[j], codes, levels), (j,))
+
+
+def groupings(sample: Sample, covariance: Covariance) -> list[Grouping]:
+    """The dummies, the absorbed effects and the first clusters, each name once."""
+    found = [*_dummies(sample), *(Grouping("effect", own) for own in sample.absorbed)]
+    # The clusters' labels are not saved.
+    if covariance.clusters is not None and covariance.labels is not None:
+        labels = Identifiers(
+            covariance.names[0], covariance.clusters, covariance.labels
+        )
+        found.append(Grouping("cluster", labels))
+    names = [own.labels.name for own in found]
+    return [own for j, own in enumerate(found) if own.labels.name not in names[:j]]
+
+
+def _count(labels: Identifiers, rows: Bools) -> np.ndarray:
+    return np.bincount(labels.codes[rows], minlength=len(labels.levels))
+
+
+def _plain(levels: pd.Index) -> list[Any]:
+    """Labels with whole numbers as integers, as an index takes 1.0 and True for 1."""
+    return [
+        int(level) if isinstance(level, bool | float) and level % 1 == 0 else level
+        for level in levels.to_flat_index().tolist()
+    ]
+
+
+def trimming_table(
+    ways: list[Identifiers], counted: Bools, removed: Bools, resid: Floats
+) -> pd.DataFrame:
+    """For each level, the ``counted`` rows and those of them that were removed."""
+    names = ["variable", "level"]
+    keys = [(own.name, level) for own in ways for level in _plain(own.levels)]
+    marks = {"rows": counted, "removed": removed, "above": removed & (resid > 0)}
+    counts = {
+        name: np.concatenate([np.zeros(0, int), *(_count(own, rows) for own in ways)])
+        for name, rows in marks.items()
+    }
+    table = pd.DataFrame(counts, pd.MultiIndex.from_tuples(keys, names=names))
+    return table[table["rows"] > 0].eval("share = removed / rows")
+
+
+class Excess(NamedTuple):
+    """A level that lost more of its rows than the others did."""
+
+    grouping: Grouping
+    level: int
+    share: float
+    others: float
+    n_levels: int  # of the grouping's levels that did
+
+
+def _excess(
+    grouping: Grouping, counted: Bools, removed: Bools, compared: int
+) -> Excess | None:
+    """The level that chance explains least, of those where removal was uneven."""
+    rows, lost = _count(grouping.labels, counted), _count(grouping.labels, removed)
+    nobs, total = rows.sum(), lost.sum()
+    share, others = lost * reciprocal(rows), (total - lost) * reciprocal(nobs - rows)
+    large = share * (1 - others) > _ODDS * others * (1 - share)
+    levels = np.flatnonzero(large & (share > others + _LEAST_EXCESS[grouping.kind]))
+    chances = special.bdtrc(lost[levels] - 1, total, rows[levels] / nobs)
+    if not (count := int(np.count_nonzero(chances < _LEVEL / compared))):
+        return None
+    level = int(levels[chances.argmin()])
+    return Excess(grouping, level, share[level], others[level], count)
+
+
+def check_evenness(
+    ways: list[Grouping],
+    counted: Bools,
+    removed: Bools,
+    fit: Fit,
+    errors: Floats,
+    names: list[str],
+    report: Report,
+) -> None:
+    """Name the level where uneven removal moved a coefficient most, or was heaviest."""
+    compared = dict.fromkeys(_LEAST_EXCESS, 0)
+    for own in ways:
+        compared[own.kind] += len(own.labels.levels)
+    found = [_excess(own, counted, removed, compared[own.kind]) for own in ways]
+    if not (uneven := [own for own in found if own]):
+        report.check("uneven_removal", failed=False)
+        return
+    whole = fit.untrimmed().params
+
+    def moved(excess: Excess) -> tuple[int, float]:
+        own = np.isin(np.arange(len(names)), excess.grouping.columns)
+        return widest_gap(fit.params, whole, own * errors)
+
+    worst = max(uneven, key=lambda own: (max(moved(own)[1], _MOVED), own.share))
+    (j, distance), labels = moved(worst), worst.grouping.labels
+    more = sum(own.n_levels for own in uneven) - 1
+    report.flag(
+        "uneven_removal",
+        worst.share,
+        subject=labels.name,
+        variant=None if distance > _MOVED else "mild",
+        level=_plain(labels.levels[[worst.level]])[0],
+        others=worst.others,
+        more=f" It also fell heavily on {more} more." if more else "",
+        name=names[j],
+        own=fit.params[j],
+        whole=whole[j],
+    )
+
+
+def check_weight_type(fit: Fit, weights: Floats, cutoff: float, report: Report) -> None:
+    """Whether the residuals, as they are judged, spread alike at all weights.
+
+    The halves with the lighter and the heavier weights are compared by their mean
+    absolute residual, pulled in to the ``cutoff``.
+    """
+    problem = fit.problem
+    counted = np.broadcast_to(problem.linearize(fit.last).spread, len(weights)) > 0
+    sizes = np.minimum(np.abs(fit.standardized()[counted]), cutoff)
+    logs = np.log(weights[counted])
+    heavy = logs > np.median(logs)
+    heavy = heavy if heavy.any() else logs > logs.min()
+    if not (sizes[heavy].any() and sizes[~heavy].any()):
+        report.skip("weight_type")
+        return
+    precision = bool(np.ndim(problem.error_sizes))
+    # Each type errs on one side: the half that its rule takes for steadier than it is.
+    wide = heavy if precision else ~heavy
+    ratio = sizes[wide].mean() / sizes[~wide].mean()
+    variance = _SIZE_VARIANCE * (1 / heavy.sum() + 1 / (~heavy).sum())
+    variance *= problem.counted_rows / problem.free_rows
+    allowed = max(_SPREAD_RATIO, math.exp(-special.ndtri(_LEVEL) * math.sqrt(variance)))
+    # The other type would divide the ratio by this, and helps if that nears 1.
+    change = math.exp((logs[heavy].mean() - logs[~heavy].mean()) / 2)
+    variant = "precision" if precision else None
+    report.check(
+        "weight_type",
+        ratio,
+        above=allowed,
+        variant=variant if change < ratio**2 else "between",
+        half="heavier" if precision else "lighter",
+    )
