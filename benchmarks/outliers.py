@@ -130,6 +130,19 @@ COMPARISONS += [
     ]
     for options in ({}, {"cutoff": np.inf})
 ]
+COMPARISONS.append(
+    Comparison(
+        "RobustifiedLS, resistant recipe, n = 300,000, 30,000 firms and 10 years",
+        functools.partial(firms, 300_000),
+        functools.partial(fit_absorbed, FIRMS, initial="lts", steps=None),
+        PythonPeer(
+            "pyfixest.feols, MapDemeaner",
+            functools.partial(feols, FIRMS, "MapDemeaner"),
+            ("pyfixest",),
+        ),
+        1 / 6,
+    )
+)
 
 SCALING = [
     Scaling("LTS", data, functools.partial(fit, LTS)),

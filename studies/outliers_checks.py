@@ -30,6 +30,8 @@ KINDS = {
     "effective_groups": "few groups",
     "cutoff_density": "few near the cut-off",
     "restored_rows": "rare category",
+    "uneven_removal": "uneven removal",
+    "rival": "several fixed points",
 }
 
 
@@ -48,16 +50,26 @@ def regressors(nobs, width, rng, kind="normal"):
 
 
 def alarm_sample(nobs, width, kind, rng):
-    x, options = regressors(nobs, width, rng, kind), {}
-    if kind == "absorbed":
+    x, options, sizes = regressors(nobs, width, rng, kind), {}, 1.0
+    # Without the calibration the errors are smaller, which can only add alarms.
+    fit = {"cov_kwds": ASYMPTOTIC}
+    if "dummies" in kind:
+        x[:, 1:] = x[:, 1:] > np.linspace(0, 1.2, width - 1)
+    if "absorbed" in kind:
         x, options = x[:, 1:], {"absorb": np.arange(nobs) // 4}
     if kind == "instrumented":
         options = {"instruments": x.copy()}
         x[:, 1] += rng.standard_normal(nobs) / 2
-    model = RobustifiedLS(rng.standard_normal(nobs), x, **options)
-    # Without the calibration the errors are smaller, which can only add alarms.
-    heard = fit_and_listen(model, cov_kwds=ASYMPTOTIC)[1]
-    kinds = "masking", "heteroskedastic", "correlated"
+    if kind.endswith("weights"):
+        weights = rng.lognormal(0, 0.6, nobs)
+        options = {"weights": weights, "weight_type": kind.split()[0]}
+        sizes, fit = weights ** (-0.5 * ("precision" in kind)), {}
+    if "resistant" in kind:
+        options |= {"initial": "lts", "steps": None}
+        fit = {"cov_type": "sandwich"}
+    model = RobustifiedLS(sizes * rng.standard_normal(nobs), x, **options)
+    heard = fit_and_listen(model, **fit)[1]
+    kinds = "masking", "heteroskedastic", "correlated", "uneven removal"
     return {kind: kind in heard for kind in kinds} | {"any": bool(heard)}
 
 
@@ -65,7 +77,9 @@ def alarms(reps, jobs):
     cases = [(30, p, "normal") for p in (2, 4, 6, 10)]
     cases += [(30, 4, "lognormal"), (50, 8, "normal"), (100, 4, "lognormal")]
     cases += [(1000, 4, "normal"), (40, 3, "absorbed"), (400, 3, "absorbed")]
-    cases += [(100, 3, "instrumented")]
+    cases += [(100, 3, "instrumented"), (100, 4, "dummies"), (2000, 8, "dummies")]
+    cases += [(200, 3, "sampling weights"), (200, 3, "precision weights")]
+    cases += [(400, 4, f"resistant, {own}") for own in ("dummies", "absorbed")]
     rows = [
         {"n": n, "p": p, "regressors": kind}
         | cell(alarm_sample, reps // 2, jobs, n, p, kind)
@@ -73,7 +87,8 @@ def alarms(reps, jobs):
     ]
     caption = (
         "Warnings on clean normal data, in per cent of "
-        f"{reps // 2} samples. Absorbed groups have four rows."
+        f"{reps // 2} samples. Absorbed groups have four rows. The resistant "
+        "recipe takes the sandwich."
     )
     publish_table("outliers_alarms", caption, rows, 1)
 

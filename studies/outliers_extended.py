@@ -2,7 +2,7 @@
 
 python -m studies.outliers_extended [parts]
 
-The samples go straight to the numerics, as the bootstrap's do, which takes a third of
+Most samples go straight to the numerics, as the bootstrap's do, which takes a third of
 the time of building a model for each.
 """
 
@@ -11,20 +11,21 @@ import functools
 import numpy as np
 import pandas as pd
 
+from semirobust import RobustifiedLS
 from semirobust.base.covariance import clustered
 from semirobust.outliers.fitting.arrays import Arrays
 from semirobust.outliers.fitting.expansions import cutoff_of
 from semirobust.outliers.fitting.extended import Instruments
 from semirobust.outliers.fitting.procedure import Procedure
-from semirobust.outliers.inference import tests as differences
+from semirobust.outliers.inference.tests import standard_errors
 from studies.common import publish_coverage, publish_table, replicate, run_study
 from studies.outliers import Z, cell
 
 PROCEDURES = {
     "one step, 1%": Procedure("ols", 1.0, cutoff_of(0.99), 1),
     "fixed point, 5%": Procedure("ols", 1.0, cutoff_of(0.95), None),
-    "LTS start": Procedure("lts", 0.5, cutoff_of(0.99), None, n_starts=20),
-    "one step from LTS": Procedure("lts", 0.5, cutoff_of(0.99), 1, n_starts=20),
+    "LTS start": Procedure("lts", 0.5, cutoff_of(0.99), None, 20, refined=True),
+    "one step from LTS": Procedure("lts", 0.5, cutoff_of(0.99), 1, 20, refined=True),
 }
 
 
@@ -40,7 +41,7 @@ def coverage(name, arrays):
     fit = PROCEDURES[name].fit(arrays.problem())
     robust = "cluster" if arrays.factors else "sandwich"
     return {
-        kind: abs(fit.params[0] - 1) < Z * differences.standard_errors(fit, rule)[0]
+        kind: abs(fit.params[0] - 1) < Z * standard_errors(fit, rule)[0]
         for kind, rule in [("nonrobust", None), (robust, robust_rule(arrays))]
     }
 
@@ -128,9 +129,7 @@ def weights_sample(name, rng):
         arrays = Arrays(*sample, weights)
         fit = PROCEDURES[name].fit(arrays.problem())
         errors = fit.params - [1, 0]
-        covered = abs(errors) < Z * differences.standard_errors(
-            fit, robust_rule(arrays)
-        )
+        covered = abs(errors) < Z * standard_errors(fit, robust_rule(arrays))
         for j, part in enumerate(("slope", "intercept")):
             row[f"{label}: {part}'s bias"] = errors[j]
             row[f"{label}: {part} covered"] = covered[j]
@@ -179,35 +178,55 @@ def one_step(reps, jobs):
     publish_table("outliers_one_step", caption, rows, 1)
 
 
-def robustness_sample(name, design, nobs, errors, rng):
-    if design == "absorbed":
-        arrays, tested = panel(nobs // 4, 4, errors, rng), [0]
-    else:
-        arrays, tested = instrumented(nobs, errors, rng), [0, 1]
-    if design == "plain":
-        exog = np.column_stack([arrays.instruments.excluded, arrays.exog[:, 1:]])
-        arrays = Arrays(arrays.endog - arrays.exog[:, 0], exog)
-    fit, simulated, row = PROCEDURES[name].fit(arrays.problem()), None, {}
-    if not differences.robustness_limit_applies(fit, len(tested)):
-        # With 19 simulations the 5% test is exact, and each sample has its own.
-        draws = (differences.difference(d, tested, None) for d in fit.simulate(19, rng))
-        simulated = np.array([draw.statistics() for draw in draws])
-    for kind, rule, draws in [
-        ("nonrobust", None, simulated),
-        ("sandwich or cluster", robust_rule(arrays), None),
-    ]:
-        row[kind] = differences.difference(fit, tested, rule).pvalues(draws)[0] <= 0.05
-    return row
+def robustness_design(design, nobs, width, rng):
+    """A model's arguments, and any clusters. The slopes are all zero."""
+    x, error = rng.standard_normal((nobs, width)), rng.standard_normal(nobs)
+    groups, options = None, {}
+    if design == "t3":
+        error = rng.standard_t(3, nobs)
+    elif design == "heteroskedastic":
+        error *= np.sqrt((1 + x[:, 0] ** 2) / 2)
+    elif design == "dummies of 3%":
+        x = 1.0 * (rng.random((nobs, width)) < 0.03)
+    elif design == "30 clusters":
+        groups = np.arange(nobs) % 30
+        shocks = rng.standard_normal((30, width + 1))[groups] / 2
+        x, error = x + shocks[:, 1:], error + shocks[:, 0]
+    elif design == "event study in 50 states":
+        year, groups = np.divmod(np.arange(nobs) % (50 * (width + 1)), 50)
+        x = 1.0 * (np.where(groups < 25, year, 0)[:, None] == np.arange(1, width + 1))
+        return (error, x), {"absorb": np.column_stack([groups, year])}, groups
+    x = np.column_stack([x, np.ones(nobs)])
+    if design == "instruments":
+        options = {"instruments": x.copy()}
+        x[:, 0] += 0.6 * error + 0.8 * rng.standard_normal(nobs)
+    elif design == "resistant recipe":
+        options = {"initial": "lts", "steps": None}
+    return (error, x), options, groups
+
+
+def robustness_sample(design, nobs, width, rng):
+    arrays, options, groups = robustness_design(design, nobs, width, rng)
+    model = RobustifiedLS(*arrays, **options)
+    results = model.fit(cov_kwds={"calibrate": False}, check=False)
+    keywords = {} if groups is None else {"groups": groups}
+    robust = results.get_robustcov_results("cluster" if keywords else "HC0", **keywords)
+    # With 19 simulations the 5% test is exact, and each sample has its own.
+    tests = {
+        "nonrobust": results.test_robustness(reps=19, rng=rng),
+        "sandwich or cluster": robust.test_robustness(reps=199, rng=rng),
+        "the same, asymptotic": robust.test_robustness(method="asymptotic"),
+    }
+    return {kind: test.pvalue <= 0.05 for kind, test in tests.items()}
 
 
 def robustness(reps, jobs):
-    one, fixed, *_ = PROCEDURES
-    cases = [(one, "plain", n, "normal") for n in (200, 4000)]
-    cases += [(fixed, "plain", 2000, e) for e in ("normal", "heteroskedastic")]
-    cases += [(one, "plain", 4000, "t3")]
-    cases += [(one, "instruments", 3200, "normal"), (one, "absorbed", 2400, "normal")]
-    cases += [(one, "instruments", 3200, "5% outliers")]
-    keys = ("procedure", "model", "n", "errors")
+    cases = [("normal", 200, 1), ("normal", 445, 9), ("normal", 2000, 15)]
+    cases += [("normal", 20_000, 1), ("resistant recipe", 200, 5)]
+    cases += [("dummies of 3%", 8000, 5), ("instruments", 3200, 2)]
+    cases += [("event study in 50 states", 4000, 15), ("30 clusters", 2000, 10)]
+    cases += [("heteroskedastic", 1000, 5), ("t3", 500, 5)]
+    keys = ("design", "n", "coefficients")
     rows = [
         dict(zip(keys, case, strict=True)) | cell(robustness_sample, reps, jobs, *case)
         for case in cases

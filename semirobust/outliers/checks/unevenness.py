@@ -12,9 +12,9 @@ from semirobust.base.covariance import Covariance
 from semirobust.base.data.sample import Identifiers, Sample
 from semirobust.base.numerics import Bools, Floats, reciprocal
 from semirobust.base.report import Report
+from semirobust.base.uncertainty.effective_groups import MANY_LEVELS
 from semirobust.outliers.fitting.procedure import Fit
 from semirobust.outliers.fitting.search import find_dummies
-from semirobust.shared.rivals import widest_gap
 
 # Removal is uneven if a level's odds of it are so many times those of the other rows,
 # and chance would seldom do that to any level of its kind.
@@ -23,8 +23,7 @@ _LEVEL = 0.005
 # Absorbed levels and clusters have no coefficient, so only a large excess is worth a
 # note. A cluster shares a shock, and can lose a fifth of its rows to that alone.
 _LEAST_EXCESS = {"dummy": 0.0, "effect": 0.1, "cluster": 0.25}
-# Uneven removal is a warning if the dummy's coefficient moved by so many errors.
-_MOVED = 1.0
+_MOVED = 1.0  # standard errors; a smaller move of a dummy's coefficient goes unsaid
 # With this ratio between the spreads of two halves, the wider loses ten times the rows.
 _SPREAD_RATIO = 1.3
 # |ε| has this variance, over the square of its mean, under normality.
@@ -97,29 +96,40 @@ def trimming_table(
 
 
 class Excess(NamedTuple):
-    """A level that lost more of its rows than the others did."""
+    """The level of a grouping that lost the most rows beyond its due."""
 
     grouping: Grouping
     level: int
     share: float
     others: float
-    n_levels: int  # of the grouping's levels that did
+    n_uneven: int  # the grouping's levels on which removal fell unevenly
 
 
 def _excess(
     grouping: Grouping, counted: Bools, removed: Bools, compared: int
-) -> Excess | None:
-    """The level that chance explains least, of those where removal was uneven."""
+) -> Excess:
+    """``compared`` counts the levels of all the groupings of this kind."""
     rows, lost = _count(grouping.labels, counted), _count(grouping.labels, removed)
     nobs, total = rows.sum(), lost.sum()
     share, others = lost * reciprocal(rows), (total - lost) * reciprocal(nobs - rows)
     large = share * (1 - others) > _ODDS * others * (1 - share)
     levels = np.flatnonzero(large & (share > others + _LEAST_EXCESS[grouping.kind]))
     chances = special.bdtrc(lost[levels] - 1, total, rows[levels] / nobs)
-    if not (count := int(np.count_nonzero(chances < _LEVEL / compared))):
-        return None
-    level = int(levels[chances.argmin()])
+    count = int(np.count_nonzero(chances < _LEVEL / compared))
+    level = int(levels[chances.argmin()] if count else share.argmax())
     return Excess(grouping, level, share[level], others[level], count)
+
+
+def _moves(fit: Fit, errors: Floats) -> tuple[Floats, Floats]:
+    """The estimates on all rows, and the gaps from them that matter, in ``errors``."""
+    first = fit.stages[0]
+    whole = (
+        fit.problem.params(first.coef) if first.kept.all() else fit.untrimmed().params
+    )
+    gaps = np.nan_to_num(np.abs(fit.params - whole) * reciprocal(errors))
+    # With normal errors a gap has this standard deviation.
+    usual = math.sqrt(max(1 - 1 / fit.procedure.variance_factors()[1], 0))
+    return whole, gaps * (gaps > max(_MOVED, -special.ndtri(_LEVEL / 2) * usual))
 
 
 def check_evenness(
@@ -131,34 +141,42 @@ def check_evenness(
     names: list[str],
     report: Report,
 ) -> None:
-    """Name the level where uneven removal moved a coefficient most, or was heaviest."""
+    """Name where removal fell unevenly, and the dummies' coefficients that it moved."""
     compared = dict.fromkeys(_LEAST_EXCESS, 0)
     for own in ways:
         compared[own.kind] += len(own.labels.levels)
     found = [_excess(own, counted, removed, compared[own.kind]) for own in ways]
-    if not (uneven := [own for own in found if own]):
-        report.check("uneven_removal", failed=False)
-        return
-    whole = fit.untrimmed().params
+    # A factor with many levels is a control, of which some level moves by chance.
+    read = [
+        e for e in found if e.n_uneven or len(e.grouping.labels.levels) < MANY_LEVELS
+    ]
+    whole, gaps = fit.params, np.zeros(len(names))
+    if columns := [j for own in read for j in own.grouping.columns]:
+        whole, gaps = _moves(fit, errors * np.isin(np.arange(len(names)), columns))
 
-    def moved(excess: Excess) -> tuple[int, float]:
-        own = np.isin(np.arange(len(names)), excess.grouping.columns)
-        return widest_gap(fit.params, whole, own * errors)
+    def rank(excess: Excess) -> tuple[bool, float, bool, float]:
+        gap, uneven = (
+            gaps[list(excess.grouping.columns)].max(initial=0),
+            excess.n_uneven,
+        )
+        return bool(gap and uneven), gap, bool(uneven), excess.share
 
-    worst = max(uneven, key=lambda own: (max(moved(own)[1], _MOVED), own.share))
-    (j, distance), labels = moved(worst), worst.grouping.labels
-    more = sum(own.n_levels for own in uneven) - 1
-    report.flag(
+    worst = max(found, key=rank)
+    both, moved, uneven, _ = rank(worst)
+    labels, shown = worst.grouping.labels, np.argsort(-gaps)[: min(np.sum(gaps > 0), 4)]
+    more = sum(own.n_uneven for own in found) - uneven
+    report.check(
         "uneven_removal",
-        worst.share,
-        subject=labels.name,
-        variant=None if distance > _MOVED else "mild",
+        worst.share if moved or uneven else math.nan,
+        failed=bool(moved or uneven),
+        subject=labels.name if moved or uneven else "",
+        variant=None if both else "moved" if moved else "mild",
         level=_plain(labels.levels[[worst.level]])[0],
         others=worst.others,
-        more=f" It also fell heavily on {more} more." if more else "",
-        name=names[j],
-        own=fit.params[j],
-        whole=whole[j],
+        more=f" It fell heavily on {more} more of the levels." if more else "",
+        moves=", ".join(
+            f"{names[j]!r} from {whole[j]:.4g} to {fit.params[j]:.4g}" for j in shown
+        ),
     )
 
 

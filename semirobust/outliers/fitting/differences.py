@@ -37,6 +37,7 @@ _CHANGING = 0.75  # of the pairs; with fewer, the nearest half are mostly ties
 # A scale from the values within so many scales falls back to that of the good ones in
 # a few rounds, if the bad ones lie four scales out.
 _NARROW, _NARROWINGS = 2.0, 10
+_IDLE = 0.1  # of the gap in the pairs that have the information; less is no move
 _DISPUTE_LEVEL = 0.001  # small, since a dispute removes rows that may be sound
 
 
@@ -80,10 +81,18 @@ class Differences(NamedTuple):
     chosen: Ints  # as many of the regressors and excluded instruments as their rank
     regression: Regression
 
-    @property
-    def changing(self) -> Bools:
-        """Mark the regressors that change often enough to say which pairs are near."""
-        return np.asarray((self.regression.exog != 0).mean(axis=0) > _CHANGING)
+    def inner(self) -> Bools:
+        """Mark the differences of least leverage, in the regression's order.
+
+        They are the nearest half in the regressors that nearly always change, less the
+        farther half of the changes in each of the others.
+        """
+        sizes = np.abs(self.regression.exog)
+        changing = (sizes > 0).mean(axis=0) > _CHANGING
+        inner = distances.nearest_half(self.values[:, :-1][:, changing])
+        for own in sizes.T[~changing & sizes.any(axis=0)]:
+            inner &= own <= np.median(own[own > 0]) * (1 + _SETTLED)
+        return self.regression.sort(inner)
 
     def scale_at(self, coef: Floats, h: int, corrected: bool) -> float:
         """The scale of LTS, in the regression's unit."""
@@ -141,12 +150,11 @@ def overruling_fit(
 
     It must reject that stage, whose ``scale`` is given. The differences that it alone
     calls outliers must also have most of the information on the gap between the two.
-    The second value is that gap's root mean square, in the differences that it trusts.
+    The second value is that gap's size in an ordinary pair.
     """
     regression = found.regression
-    if not (changing := found.changing).any():
+    if (inner := found.inner()).all() or inner.sum() <= regression.width:
         return None
-    inner = distances.nearest_half(regression.sort(found.values[:, :-1][:, changing]))
     x, outcome = regression.data[:-1], regression.data[-1]
     # A row in several pairs says no more than it would in one.
     worth = min(freedom / len(outcome), 1)
@@ -155,7 +163,7 @@ def overruling_fit(
     # That half has little of the information. The pairs that are near in the direction
     # of its gap from the stage have most of it.
     gaps = fit.coef @ x
-    near = np.abs(gaps) <= cutoff * typical_size(gaps)
+    near = np.abs(gaps) <= cutoff * _usual_gap(gaps, inner)
     fit = smooth_fit(regression.data[:, near], fit.coef, scale, worth * near.sum())
     statistic = fit.coef @ fit.gram @ fit.coef * worth / _EXCESS_VARIANCE
     if statistic <= fit.scale**2 * special.chdtri(len(x), _DISPUTE_LEVEL):
@@ -165,12 +173,23 @@ def overruling_fit(
     disputed = held & (np.abs(outcome - gaps) > cutoff * fit.scale)
     if 2 * (gaps[disputed] @ gaps[disputed]) <= gaps[held] @ gaps[held]:
         return None
-    return fit, typical_size(gaps)
+    return fit, _usual_gap(gaps, inner)
 
 
-def typical_size(values: Floats) -> float:
-    """The standard deviation about zero of values, nearly half of them far off."""
-    size = starts.trimmed_scale(values, 1, (len(values) + 1) // 2, corrected=False)
+def _usual_gap(gaps: Floats, inner: Bools) -> float:
+    """The typical size of the gaps, without those of pairs that hardly move."""
+    squares = gaps[inner] ** 2
+    carrying = math.sqrt(squares @ squares * reciprocal(squares.sum()))
+    return typical_size(gaps[np.abs(gaps) >= _IDLE * carrying], carrying)
+
+
+def typical_size(values: Floats, size: float | None = None) -> float:
+    """The standard deviation about zero of values, nearly half of them far off.
+
+    The search for it begins at ``size``, or else at the scale of LTS.
+    """
+    if size is None:
+        size = starts.trimmed_scale(values, 1, (len(values) + 1) // 2, corrected=False)
     for _ in range(_NARROWINGS):
         within = values[np.abs(values) <= _NARROW * size]
         size = math.sqrt(np.mean(within**2) / truncated_variance(_NARROW))

@@ -10,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 from scipy import special
 
-from semirobust.base.numerics import Bools, Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 from semirobust.outliers.fitting.problem import rescale_lines
 
 _NEAR_SHARE = 0.975  # the share of normal rows that are not called far
@@ -81,7 +81,9 @@ def robust_distances(x: Floats, rng: np.random.Generator) -> Floats:
 
 def nearest_half(differences: Floats) -> Bools:
     """Mark the half of some differences that lie nearest zero, in their own shape."""
-    x = differences / np.median(np.abs(differences), axis=0)
+    if not differences.size:
+        return np.ones(len(differences), dtype=bool)
+    x = differences * reciprocal(np.median(np.abs(differences), axis=0))
     searched = x[:: -(-len(x) // _SEARCHED_ROWS)]
     both = np.vstack([searched, -searched])
     central = np.argsort(np.square(both).sum(axis=1))[: len(searched)]

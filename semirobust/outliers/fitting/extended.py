@@ -21,6 +21,7 @@ from semirobust.outliers.fitting.problem import (
     restore_origin,
 )
 from semirobust.outliers.fitting.regression import Regression
+from semirobust.outliers.fitting.starts import order_within
 from semirobust.shared.absorb import Absorber
 from semirobust.shared.instruments import (
     CovarianceRule,
@@ -34,6 +35,9 @@ from semirobust.shared.instruments import (
 _LOST = 1e-8
 # Second moments resolve a share of the length down to about this.
 _RESOLVED = 1e-5
+# A value of so many typical sizes, such as a code for missing, would pass for rounding
+# in the other levels if it were the usual one in its own.
+SWAMPING = 1e6
 
 
 class Instruments(NamedTuple):
@@ -68,8 +72,9 @@ class ExtendedRegression(Problem):
     spreads: Floats  # what each was divided by
     instruments: Ints | None  # the numbers of all the columns that are instruments
     weights: Floats | None
-    origin: float  # the constant that centring took from the effects, but for ...
-    centres: Floats  # ... these times the parameters
+    # What was taken from the regressors and the outcome, in the user's units. It is one
+    # line, or one for each level of the largest factor.
+    centres: Floats
 
     @classmethod
     def build(
@@ -92,7 +97,10 @@ class ExtendedRegression(Problem):
         constant = exog[0] * ~varying[:width]
         centred = varying & (bool(factors) or constant.any())
         centre, spread = rescale_lines(lines, centred)
-        own = np.append(np.arange(width), -1)
+        own, centres = np.append(np.arange(width), -1), centre[None]
+        absorber = absorber or (Absorber(factors, weights) if factors else None)
+        if absorber and max(lines.max(), -lines.min()) > SWAMPING:
+            centres = centre + spread * _centre_levels(lines, absorber)
         transform = np.diag(spread[-1] / spread[:width])
         instruments = None
         if given is not None:
@@ -108,9 +116,8 @@ class ExtendedRegression(Problem):
             instruments=instruments,
             weights=weights,
             error_sizes=error_sizes,
-            absorber=absorber or (Absorber(factors, weights) if factors else None),
-            origin=float(centre[-1]),
-            centres=centre[:width],
+            absorber=absorber,
+            centres=centres[:, own],
         )
 
     @cached_property
@@ -233,7 +240,7 @@ class ExtendedRegression(Problem):
     def level_effects(self, stage: Stage) -> list[Floats]:
         found = [self.unit * own for own in extended(stage).effects]
         if self.absorber:
-            constant = self.origin - self.centres @ self.params(stage.coef)
+            constant = self.centres @ np.append(-self.params(stage.coef), 1)
             found[self.absorber.largest] += constant
         return found
 
@@ -280,6 +287,16 @@ class ExtendedRegression(Problem):
             errors = rng.standard_normal(self.nobs) * self.error_sizes
             columns = np.column_stack([x, errors])
             yield replace(self, columns=columns, instruments=None)
+
+
+def _centre_levels(lines: Floats, absorber: Absorber) -> Floats:
+    """In place, take out the largest factor's lower medians; return them by level."""
+    codes = absorber.codes[absorber.largest]
+    counts = np.bincount(codes)
+    places = np.cumsum(counts) - 1 - counts // 2
+    medians = np.array([line[order_within(codes, line)[places]] for line in lines])
+    lines -= medians[:, codes]
+    return medians.T
 
 
 def _solve(

@@ -10,6 +10,7 @@ from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 from semirobust.outliers.fitting import differences, effects, starts
 from semirobust.outliers.fitting.differences import Differences
 from semirobust.outliers.fitting.extended import (
+    SWAMPING,
     ExtendedRegression,
     ExtendedStage,
     extended,
@@ -30,6 +31,11 @@ _BLUR, _FAR = 0.05, 3
 _ROUGH = Recipe(retained=0, cutoff=math.inf, small_sample=True, refined=False)
 
 
+def _untied(resid: Floats) -> Floats:
+    """Of two rows about a level's median, make the lower the nearer in any order."""
+    return np.where(resid > 0, resid * (1 + 1e-8), resid)
+
+
 @dataclass(frozen=True)
 class ResistantRegression(ExtendedRegression):
     """The extended regression, with its ways to judge rows without least squares."""
@@ -46,7 +52,7 @@ class ResistantRegression(ExtendedRegression):
             judged, settled = self._resistant_residuals(
                 stage, found, recipe, search, tried
             )
-            sizes = np.abs(judged)
+            sizes = np.abs(_untied(judged) if recipe.refined else judged)
             stage = self.refit(sizes <= recipe.cutoff, sizes, recipe.cutoff)
         return stage, settled
 
@@ -84,16 +90,18 @@ class ResistantRegression(ExtendedRegression):
         return np.flatnonzero(drawn[codes] & (chance < within))
 
     def _opening(self, stage: ExtendedStage) -> ExtendedStage:
-        """``stage``, but without wild values if there are several factors.
+        """``stage``, but without wild values if there are absorbed effects.
 
-        Least squares would spread such a value over all the rows that share its levels.
+        With several factors, least squares would spread such a value over all the rows
+        that share its levels. With one, only its rounding error can.
         """
-        if self.absorber is None or len(self.absorber.codes) == 1:
+        if self.absorber is None:
             return stage
+        bound = SWAMPING if len(self.absorber.codes) == 1 else _WILD
         sizes = np.abs(self.columns).max(axis=1)
-        if sizes[stage.kept].max() < _WILD:
+        if sizes[stage.kept].max() < bound:
             return stage
-        return self.refit(stage.kept & (sizes < _WILD), sizes, math.inf)
+        return self.refit(stage.kept & (sizes < bound), sizes, math.inf)
 
     def _resistant_residuals(
         self,
@@ -212,7 +220,7 @@ class ResistantRegression(ExtendedRegression):
         found = self._differences(stage, rows)
         if found and (far := self._far_rows(found) & stage.kept).any():
             # The stage's own residuals, but with effects that those rows do not blur.
-            sharp = self.refit(stage.kept & ~far, 1.0 * far, math.inf)
+            sharp = self.refit(stage.kept & ~far, far.astype(float), math.inf)
             resid = sharp.columns[:, -1] - sharp.equations.x @ stage.coef
             equations = sharp.equations._replace(resid=resid)
             stage = replace(stage, columns=sharp.columns, equations=equations)
@@ -228,8 +236,12 @@ class ResistantRegression(ExtendedRegression):
         judged = self._judged(stage, found, fit.coef, fit.scale)
         move = self._move(found, fit.coef)
         direction = move / (typical_gap * unit)
-        far = self.distances_along(stage, direction)
-        return Dispute(stage.coef + move[: self.width], direction, judged, far)
+        # The stage's own effects lean towards the far rows.
+        along = self._less_medians(stage.columns[:, :-1] @ direction)
+        distances = np.abs(_untied(along)) / self.error_sizes
+        return Dispute(
+            stage.coef + move[: self.width], direction, _untied(judged), distances
+        )
 
     def _far_rows(self, found: Differences) -> Bools:
         """Rows far from their level's median, if the smaller factors spread them."""
@@ -237,9 +249,14 @@ class ResistantRegression(ExtendedRegression):
         sizes, far = self.absorber.sizes, np.zeros(self.nobs, dtype=bool)
         codes = self.absorber.codes[self.absorber.largest]
         spread_share = (sum(sizes) - max(sizes)) / self.nobs
-        for j in np.flatnonzero(found.changing) if spread_share else ():
-            changes, x = found.regression.exog[:, j], self.columns[:, found.chosen[j]]
-            size = differences.typical_size(changes)
+        columns = zip(found.chosen, found.regression.exog.T, strict=True)
+        for j, changes in columns if spread_share else ():
+            if not changes.any():
+                continue
+            size, x = (
+                differences.typical_size(changes[changes != 0]),
+                self.columns[:, j],
+            )
             if spread_share * (np.mean(changes**2) - size**2) > _BLUR * size**2:
                 far |= np.abs(x - effects.level_medians(codes, x)[codes]) > _FAR * size
         return far
