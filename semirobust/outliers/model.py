@@ -168,7 +168,7 @@ class OutlierModel(Model, TrimmingEstimator):
         extras["check_errors"] = check and sound and self._check(fit, report)
         extras["check_evenness"] = sound
         if sound and (weights := self._arrays.weights) is not None:
-            unevenness.check_weight_type(fit, weights, review.LARGEST, report)
+            unevenness.check_weight_type(fit, weights, report)
         if fit.procedure.refined and fit.procedure.retained < 1:
             review.check_dispute(fit, self.exog_names, report)
         if check and sound and fit.procedure.follows_lts:

@@ -36,6 +36,10 @@ _PATH_GAUGES = (0.0001, 0.0003, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.0
 _PATH_PANELS = 6  # unless more are named
 # Normal errors pass this cut-off once in 10¹¹ rows.
 _NEVER_PASSED = 7
+_SIGNS_NOTE = (
+    "The p-values and limits come from random signs and rows for the outliers' "
+    "residuals, and are not those of a normal z."
+)
 _NO_LIMIT = (
     "With absorbed effects or weights the test has no known limit. Use "
     "method='simulate'."
@@ -217,8 +221,8 @@ class OutlierResults(TrimmedResults):
         method : {"auto", "asymptotic", "simulate"}
             Under "nonrobust", "simulate" reruns the procedure on normal errors. Under
             the others it gives random signs to each row's or cluster's part in the
-            difference. "auto" chooses it unless many rows are removed, in many
-            clusters, for each coefficient.
+            difference, and random rows to the outliers. "auto" chooses it unless many
+            rows are removed, in many clusters, for each coefficient.
         reps, rng
             As in `test_normality`.
 
@@ -242,7 +246,7 @@ class OutlierResults(TrimmedResults):
         tested, rule = self._chosen(names), self._rule
         reps = check_integer("reps", reps, 19)
         with self._derived() as report:
-            fit, terms = self._fit(), None
+            fit, terms, simulated = self._fit(), None, None
             found = normal = robustness.difference(fit, tested)
             if rule is None:
                 rows = self.effective_groups.to_numpy()[tested]
@@ -250,28 +254,21 @@ class OutlierResults(TrimmedResults):
             else:
                 terms = robustness.DifferenceTerms(fit, tested, self._covariance)
                 enough = terms.limit_applies
-            joint = wald(normal.change, normal.covariance)
+            joint, draws = wald(normal.change, normal.covariance), streams(rng)[0]
             if method == "asymptotic" or (method == "auto" and enough):
                 self._check_levels(tested)
                 if not enough:
                     report.flag("small_sample_test")
-                if terms and rule:
-                    found = normal._replace(covariance=terms.wald_covariance(rule))
+                if terms:
+                    found = normal._replace(covariance=terms.wald_covariance())
                 joint = self._wald(found.change, found.covariance)
-                pvalues = robustness.limiting_pvalues(found, joint)
-                distribution = joint.distribution
-            elif terms and rule:
+            elif terms:
                 terms.check_power(self.outliers, report)
-                found = normal._replace(covariance=rule(terms.rows))
-                pvalues = terms.with_flipped_signs(normal, reps, streams(rng)[0])
-                distribution = f"{reps} flips of signs"
+                found = normal._replace(covariance=terms.covariance())
+                simulated = terms.simulate(normal, found.se, reps, draws)
+                report.note(_SIGNS_NOTE)
             else:
-                draws = fit.simulate(reps, streams(rng)[0], rough=True)
-                drawn = [robustness.difference(d, tested).statistics() for d in draws]
-                pvalues = robustness.simulated_pvalues(
-                    normal.statistics(), np.array(drawn)
-                )
-                distribution = f"{reps} simulations"
+                simulated = robustness.simulate_normal(fit, normal, tested, reps, draws)
             report.fact("Rows removed", np.count_nonzero(self.outliers))
             kind = "nonrobust" if rule is None else self._covariance.formula_type
             report.fact("Covariance Type", kind)
@@ -279,7 +276,7 @@ class OutlierResults(TrimmedResults):
             null += ", the errors being normal." if rule is None else "."
             labels = [self.model.exog_names[j] for j in tested]
             return robustness.robustness_test(
-                found, joint, pvalues, distribution, labels, null, report
+                found, joint, simulated, labels, null, report
             )
 
     def plot_path(

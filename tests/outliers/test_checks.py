@@ -273,3 +273,22 @@ def test_an_effect_that_rests_on_removed_rows_warns(model, at):
         results.get_margeff(at)
     for effect in results.get_margeff("median"), cured.get_margeff(at):
         assert abs(effect.margeff[0] - 3) < 3 * effect.margeff_se[0]
+
+
+@pytest.mark.parametrize("periods", [2, 3])
+def test_short_clean_panels_seldom_hear_of_anything(periods):
+    heard = 0
+    for seed in range(30):
+        with warnings.catch_warnings(action="ignore"):
+            found = srf.robustified_ls("y ~ x | unit", flat_panel(periods, seed)).fit()
+        heard += found.diagnostics.status.isin(["warn", "note"]).any()
+    assert heard <= stats.binom.ppf(0.99, 30, 0.05)
+
+
+def flat_panel(periods, seed):
+    """One without period effects."""
+    return (
+        panel(200, periods, seed)
+        .eval("y = y - 7 * sin(period)")
+        .eval("x = x - sin(period)")
+    )

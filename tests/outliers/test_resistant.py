@@ -163,3 +163,34 @@ def test_seasonal_terms_are_not_collinear(model, size):
     )
     assert_allclose(found.objective, exact.objective, rtol=1e-3)
     assert (abs(found.params - exact.params) < 0.5 * exact.bse).all()
+
+
+def awkward(kind):
+    """A panel with a slope of 1, of which some regressor values are wrong."""
+    data, rng = panel(40, 15), np.random.default_rng(2)
+    x, bad = rng.standard_normal(600), rng.random(600) < 0.15
+    x, wrong = {
+        "stayers": (x * (data.unit < 24), 7 * (data.unit < 24)),
+        "binary": (1.0 * (x > 0), 7),
+        "far": (x, 50),
+        "a code": (x, 1e20),
+    }[kind]
+    return data.assign(y=data.y - 2 * data.x + x, x=x + bad * wrong)
+
+
+@pytest.mark.parametrize("kind", ["stayers", "binary", "far", "a code"])
+def test_it_withstands_wrong_values_of_any_kind(kind):
+    results, _ = fitted(ABSORBED, awkward(kind), QUICK, **RECIPE)
+    assert results.params["x"] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("code", [9999999999, 1e20])
+def test_a_level_that_is_mostly_a_code_for_missing(code):
+    data = panel(100, 5)
+    data.loc[[0, 1, 2, 50], "x"] = code
+    results, _ = fitted(ABSORBED, data, QUICK, **RECIPE)
+    assert results.params["x"] == pytest.approx(2, abs=0.2)
+    sound = data.unit > 0
+    assert_allclose(
+        (results.fittedvalues + results.resid)[sound][:40], data.y[sound][:40]
+    )

@@ -28,7 +28,7 @@ _HETEROSKEDASTIC_LEVEL = 0.02
 _CORRELATED_LEVEL = 0.005
 # Residuals are pulled in to the cut-off of a 1% gauge, so that outliers pass for
 # neither fault.
-LARGEST = cutoff_of(0.99)
+_LARGEST = cutoff_of(0.99)
 # An outcome with more than this share of the kept rows is their median, and their fit.
 _MOSTLY_HEAP = 0.5
 
@@ -52,9 +52,9 @@ class Scores:
         to_params /= np.abs(to_params).max(axis=0)
         self._fit, sizes = fit, problem.error_sizes
         judged = problem.standardize(last)
-        self.resid = np.clip(judged, -LARGEST, LARGEST)
+        self.resid = np.clip(judged, -_LARGEST, _LARGEST)
         # A gross outlier was never near the cut-off, and says nothing of the errors.
-        counted = (last.kept | (np.abs(judged) < 2 * LARGEST)) & (
+        counted = (last.kept | (np.abs(judged) < 2 * _LARGEST)) & (
             reciprocal(equations.spread) > 0
         )
         self.resid *= counted
@@ -100,13 +100,18 @@ class Scores:
 
     def clustered(self, codes: Ints) -> Understated:
         """How much summing the terms within an absorbed factor adds to an error."""
-        count = int(codes.max()) + 1
-        terms = self.loadings * (self.resid * self._spread)[:, None]
-        found = np.square(sum_by(codes, terms, count)).sum(axis=0)
-        expected = sum_by(codes, self.loadings**2, count)
+        # A removed row is no part of its level's mean, so only the kept ones add up.
+        count, kept = int(codes.max()) + 1, self._fit.last.kept
+        resid, loadings = (
+            self.resid * self._spread * kept,
+            self.loadings * kept[:, None],
+        )
+        variance = resid @ resid / (np.square(self._spread) @ kept)
+        found = np.square(sum_by(codes, loadings * resid[:, None], count)).sum(axis=0)
+        expected = sum_by(codes, loadings**2, count)
         freedom = expected.sum(axis=0) ** 2 / np.square(expected).sum(axis=0)
         by_chance = special.chdtri(freedom, _CORRELATED_LEVEL / len(found)) / freedom
-        ratio = np.sqrt(found / (self.variance * expected.sum(axis=0)))
+        ratio = np.sqrt(found / (variance * expected.sum(axis=0)))
         return _worst(ratio, np.maximum(np.sqrt(by_chance), _MATERIAL))
 
 

@@ -26,6 +26,7 @@ _LEAST_EXCESS = {"dummy": 0.0, "effect": 0.1, "cluster": 0.25}
 _MOVED = 1.0  # standard errors; a smaller move of a dummy's coefficient goes unsaid
 # With this ratio between the spreads of two halves, the wider loses ten times the rows.
 _SPREAD_RATIO = 1.3
+_FARTHEST = 4  # medians; residuals are pulled in to this, about a gauge of 1%
 # |ε| has this variance, over the square of its mean, under normality.
 _SIZE_VARIANCE = math.pi / 2 - 1
 
@@ -114,7 +115,9 @@ def _excess(
     share, others = lost * reciprocal(rows), (total - lost) * reciprocal(nobs - rows)
     large = share * (1 - others) > _ODDS * others * (1 - share)
     levels = np.flatnonzero(large & (share > others + _LEAST_EXCESS[grouping.kind]))
-    chances = special.bdtrc(lost[levels] - 1, total, rows[levels] / nobs)
+    # A row that is left alone in its level goes with the others, and is no evidence.
+    evidence = lost[levels] - (grouping.kind != "dummy")
+    chances = special.bdtrc(evidence - 1, total, rows[levels] / nobs)
     count = int(np.count_nonzero(chances < _LEVEL / compared))
     level = int(levels[chances.argmin()] if count else share.argmax())
     return Excess(grouping, level, share[level], others[level], count)
@@ -180,35 +183,30 @@ def check_evenness(
     )
 
 
-def check_weight_type(fit: Fit, weights: Floats, cutoff: float, report: Report) -> None:
-    """Whether the residuals, as they are judged, spread alike at all weights.
+def _spread_ratio(sizes: Floats, wide: Bools) -> float:
+    """That of the mean absolute residuals in the ``wide`` rows and in the others."""
+    sizes = np.minimum(sizes, _FARTHEST * np.median(sizes))
+    return float(sizes[wide].mean() * reciprocal(sizes[~wide].mean()))
 
-    The halves with the lighter and the heavier weights are compared by their mean
-    absolute residual, pulled in to the ``cutoff``.
-    """
+
+def check_weight_type(fit: Fit, weights: Floats, report: Report) -> None:
+    """Whether the residuals, as they are judged, spread alike at all weights."""
     problem = fit.problem
     counted = np.broadcast_to(problem.linearize(fit.last).spread, len(weights)) > 0
-    sizes = np.minimum(np.abs(fit.standardized()[counted]), cutoff)
-    logs = np.log(weights[counted])
-    heavy = logs > np.median(logs)
-    heavy = heavy if heavy.any() else logs > logs.min()
-    if not (sizes[heavy].any() and sizes[~heavy].any()):
-        report.skip("weight_type")
+    sizes, weights = np.abs(fit.standardized()[counted]), weights[counted]
+    if weights.min() == weights.max():
         return
-    precision = bool(np.ndim(problem.error_sizes))
-    # Each type errs on one side: the half that its rule takes for steadier than it is.
-    wide = heavy if precision else ~heavy
-    ratio = sizes[wide].mean() / sizes[~wide].mean()
+    heavy = weights > np.median(weights)
+    heavy = heavy if heavy.any() else weights > weights.min()
     variance = _SIZE_VARIANCE * (1 / heavy.sum() + 1 / (~heavy).sum())
     variance *= problem.counted_rows / problem.free_rows
     allowed = max(_SPREAD_RATIO, math.exp(-special.ndtri(_LEVEL) * math.sqrt(variance)))
-    # The other type would divide the ratio by this, and helps if that nears 1.
-    change = math.exp((logs[heavy].mean() - logs[~heavy].mean()) / 2)
-    variant = "precision" if precision else None
-    report.check(
-        "weight_type",
-        ratio,
-        above=allowed,
-        variant=variant if change < ratio**2 else "between",
-        half="heavier" if precision else "lighter",
-    )
+    # Each type errs on one side: the half that its rule takes for steadier than it is.
+    if np.ndim(problem.error_sizes):
+        wide, half, variant, power = heavy, "heavier", "precision", -0.5
+    else:
+        wide, half, variant, power = ~heavy, "lighter", None, 0.5
+    if _spread_ratio(sizes * weights**power, ~wide) > allowed:
+        variant = "between"
+    ratio = _spread_ratio(sizes, wide)
+    report.check("weight_type", ratio, above=allowed, variant=variant, half=half)

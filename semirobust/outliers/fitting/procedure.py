@@ -21,6 +21,8 @@ _MOST_STEPS = 1000  # a fixed point takes about ten
 # The rows of one level can take turns at being removed. After this many returns a
 # row stays out, which ends such cycles.
 _MOST_RETURNS = 2
+# With so many rows for each coefficient, a fixed point all but forgets its start.
+_FORGETFUL_ROWS = 30
 _QUIET_SECONDS = 1.0  # before a simulation shows its progress
 _expansion = functools.lru_cache(maxsize=64)(Expansion)
 
@@ -200,14 +202,15 @@ class Fit:
         Every procedure is equivariant, so no other β or σ would give different
         standardised residuals or t statistics. A given start cannot be run again, so
         the fixed point from OLS stands in for it. If ``rough``, a quick search
-        stands in for LTS on the way to a fixed point, which all but forgets it.
+        stands in for LTS on the way to a fixed point, if rows are many.
         """
-        procedure = self.procedure
+        procedure, problem = self.procedure, self.problem
+        roomy = problem.free_rows >= _FORGETFUL_ROWS * problem.width
         if procedure.initial == "given":
             procedure = Procedure("ols", 1.0, procedure.cutoff, None)
-        elif rough and procedure.steps is None:
+        elif rough and procedure.steps is None and roomy:
             procedure = replace(procedure, n_starts=0)
-        draws = self.problem.with_normal_outcomes(reps, rng)
+        draws = problem.with_normal_outcomes(reps, rng)
         with tqdm(
             draws, "Simulation", reps, leave=False, delay=_QUIET_SECONDS
         ) as shown:

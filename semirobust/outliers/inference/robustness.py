@@ -16,7 +16,6 @@ from semirobust.base.summary import Summary, estimates_table
 from semirobust.outliers.fitting.procedure import Fit
 from semirobust.outliers.inference.influence import Influence, kept_root
 from semirobust.outliers.inference.tests import FEWEST_EXPECTED
-from semirobust.shared.instruments import CovarianceRule
 
 # The difference is a sum over the removed rows. It is near enough to normal if so
 # many are expected for each coefficient tested, and for one more.
@@ -36,8 +35,8 @@ class RobustnessTest(HypothesisTest):
     Attributes
     ----------
     statistic, pvalue : float
-        The Wald statistic of the differences, and its p-value. With flipped signs the
-        statistic is that of normal errors, and only its distribution is robust.
+        The Wald statistic of the differences, and its p-value. If that is simulated,
+        the statistic takes the covariance of normal errors, whatever the fit's.
     table : DataFrame
         For each coefficient tested: the estimate on "all rows", the "robust" one,
         their "difference", and its "se" and "pvalue".
@@ -45,12 +44,14 @@ class RobustnessTest(HypothesisTest):
 
     table: pd.DataFrame
     _df: float | None = None
+    _critical: Floats | None = None  # each coefficient's, if they were simulated
 
     def summary(self) -> Summary:
         """The joint test, and that of each coefficient."""
         head, table = super().summary(), self.table
         change, se = table["difference"].to_numpy(), table["se"].to_numpy()
-        reach = critical_value(0.05, self._df) * se
+        critical = self._critical
+        reach = se * (critical_value(0.05, self._df) if critical is None else critical)
         columns = [change, se, _ratio(change, se), table["pvalue"].to_numpy()]
         head.tables.append(
             estimates_table(
@@ -131,59 +132,77 @@ class DifferenceTerms:
 
     def __init__(self, fit: Fit, tested: Ints, covariance: Covariance) -> None:
         problem, whole = fit.problem, fit.untrimmed()
-        self._whole, self._tested = whole, tested
+        self._whole, self._tested, self._rule = whole, tested, covariance.of_influence
         self._robust = Influence(fit).of_params()[:, tested]
         # Least squares' terms at the robust residuals add up to its gap from that fit.
         equations = problem.linearize(whole.last)
         root = kept_root(equations, whole.last)
-        scores = equations.weights * problem.linearize(fit.last).resid
         pulls = equations.z @ (root @ (problem.transform @ root)[tested].T)
-        self.rows = self._robust - problem.unsort(pulls * scores[:, None])
+        pulls = (pulls.T * (equations.weights * problem.error_sizes)).T
+        resid = problem.linearize(fit.last).resid / problem.error_sizes
+        self.rows = self._robust - problem.unsort(pulls * resid[:, None])
+        self._pulls, self._removed = pulls - pulls.mean(axis=0), resid[~fit.last.kept]
         self._ways = _independent_groups(covariance, problem.nobs)
         self._sums = [sum_by(c, self.rows, int(c.max()) + 1) for c in self._ways]
 
-    def wald_covariance(self, rule: CovarianceRule) -> Floats:
+    def covariance(self) -> Floats:
+        """That of the terms, about zero."""
+        return self._rule(self.rows)
+
+    def wald_covariance(self) -> Floats:
         """That of the difference, from the influence values of both estimates."""
-        return rule(self._robust - Influence(self._whole).of_params()[:, self._tested])
+        return self._rule(
+            self._robust - Influence(self._whole).of_params()[:, self._tested]
+        )
 
     @property
     def limit_applies(self) -> bool:
         """Whether the terms are spread over enough groups for Wald's χ²."""
         needed = _GROUPS_PER_COEFFICIENT * len(self._tested)
-        sizes = (np.abs(sums) for sums in self._sums)
-        squares = ((own * reciprocal(own.max(axis=0))) ** 2 for own in sizes)
-        return all(
-            (own.sum(axis=0) ** 2 > needed * (own**2).sum(axis=0)).all()
-            for own in squares
-        )
+        share = len(self._removed) / len(self._pulls)
+        counts = [
+            share * _effective_rows(self._pulls),
+            *map(_effective_rows, self._sums),
+        ]
+        return bool(np.min(counts) > needed)
 
     def check_power(self, removed: Bools, report: Report) -> None:
         """Say so if too few groups lost a row for their signs to show anything."""
         count = min(len(np.unique(codes[removed])) for codes in self._ways)
         report.check("weak_test", count, below=_FEWEST_SIGNS, variant="signs")
 
-    def with_flipped_signs(
-        self, normal: Difference, reps: int, rng: np.random.Generator
-    ) -> Floats:
-        """The joint p-value and each coefficient's, from random signs for the groups.
+    def simulate(
+        self, normal: Difference, se: Floats, reps: int, rng: np.random.Generator
+    ) -> "Simulated":
+        """Give each group a random sign, and each removed residual a random row.
 
-        The joint test keeps the ``normal`` covariance as its measure: with few removed
-        rows for each coefficient, an estimated one is mostly noise. Of two ways of
-        clustering, the larger p-value counts.
+        Signs allow for any spread and correlation, but a rare dummy that lost no row
+        shows none of the variance that losing one would bring. The joint test keeps the
+        ``normal`` covariance as its measure: with few removed rows for each
+        coefficient, an estimated one is mostly noise.
         """
         metric = wald(normal.change, normal.covariance).precision
         assert metric is not None
 
         def statistics(changes: Floats) -> Floats:
             joint = np.sum(changes @ metric * changes, axis=1)
-            return np.column_stack([joint, changes**2])
+            return np.column_stack([joint, _ratio(changes, se) ** 2])
 
-        observed = statistics(normal.change[None])[0]
-        pvalues = [
-            simulated_pvalues(observed, statistics(_flipped(sums, reps, rng)))
-            for sums in self._sums
+        removed, pulls = self._removed, self._pulls
+        moved = [
+            removed @ pulls[rng.choice(len(pulls), len(removed), replace=False)]
+            for _ in range(reps)
         ]
-        return np.max(pvalues, axis=0)
+        changes = [np.array(moved), *(_flipped(sums, reps, rng) for sums in self._sums)]
+        return Simulated(
+            statistics(normal.change[None])[0], [*map(statistics, changes)]
+        )
+
+
+def _effective_rows(terms: Floats) -> Floats:
+    """For each column, how many equal terms its sum of squares is spread over."""
+    squares = (terms * reciprocal(np.abs(terms).max(axis=0))) ** 2
+    return squares.sum(axis=0) ** 2 * reciprocal((squares**2).sum(axis=0))
 
 
 def _flipped(sums: Floats, reps: int, rng: np.random.Generator) -> Floats:
@@ -195,28 +214,54 @@ def _flipped(sums: Floats, reps: int, rng: np.random.Generator) -> Floats:
     return totals
 
 
-def simulated_pvalues(observed: Floats, draws: Floats) -> Floats:
-    """The share of draws (rows) that reach each statistic, with the sample as one."""
-    reached = draws >= observed * (1 - 1e-9)  # ties count, whatever the rounding
-    return np.asarray((1 + reached.sum(axis=0)) / (1 + len(draws)))
+class Simulated(NamedTuple):
+    """The joint statistic and each coefficient's, and sets of draws (rows) of them.
+
+    The set that is least against the null hypothesis counts.
+    """
+
+    observed: Floats
+    draws: list[Floats]
+
+    @property
+    def pvalues(self) -> Floats:
+        least = self.observed * (1 - 1e-9)  # ties count, whatever the rounding
+        reached = np.max([(own >= least).sum(axis=0) for own in self.draws], axis=0)
+        return np.asarray((1 + reached) / (1 + len(self.draws[0])))
+
+    @property
+    def critical_values(self) -> Floats:
+        """The |z| beyond which each coefficient's p-value is 5% or less."""
+        place = (1 + len(self.draws[0])) // 20
+        bounds = [np.sort(own[:, 1:], axis=0)[-place] for own in self.draws]
+        return np.sqrt(np.max(bounds, axis=0))
 
 
-def limiting_pvalues(found: Difference, joint: Wald) -> Floats:
-    """The joint p-value and each coefficient's, from the χ² or F limit."""
-    singles = (Wald(own, 1, 1, joint.df_denom) for own in found.statistics()[1:])
-    return np.array([test.pvalue for test in (joint, *singles)])
+def simulate_normal(
+    fit: Fit, found: Difference, tested: Ints, reps: int, rng: np.random.Generator
+) -> Simulated:
+    """Run the procedure on normal errors."""
+    draws = fit.simulate(reps, rng, rough=True)
+    drawn = [difference(draw, tested).statistics() for draw in draws]
+    return Simulated(found.statistics(), [np.array(drawn)])
 
 
 def robustness_test(
     found: Difference,
     joint: Wald,
-    pvalues: Floats,
-    distribution: str,
+    simulated: Simulated | None,
     names: list[str],
     null: str,
     report: Report,
 ) -> RobustnessTest:
-    """What the user gets. The ``pvalues`` begin with the joint one."""
+    """The differences against their limit, or the ``simulated`` statistics."""
+    if simulated is None:
+        singles = (Wald(own, 1, 1, joint.df_denom) for own in found.statistics()[1:])
+        pvalues = np.array([test.pvalue for test in (joint, *singles)])
+        distribution, critical = joint.distribution, None
+    else:
+        pvalues, critical = simulated.pvalues, simulated.critical_values
+        distribution = f"{len(simulated.draws[0])} simulations"
     joint.check_rank(report)
     table = {
         "all rows": found.whole,
@@ -234,4 +279,5 @@ def robustness_test(
         _report=report,
         table=pd.DataFrame(table, names),
         _df=joint.df_denom,
+        _critical=critical,
     )
