@@ -33,7 +33,7 @@ MODELS = {
     "PartialMDep": (partial(designs.instrumented, estimator=sr.PartialMDep), 0.1),
     "RobustifiedLS-resistant": (
         partial(designs.regression, options={"initial": "lts", "steps": None}),
-        1,
+        0.5,
     ),
     "LTS": (
         partial(designs.regression, estimator=sr.LTS, options={"retained": 0.9}),

@@ -39,7 +39,7 @@ def test_the_smooth_fit_is_its_obvious_twin():
     y, x = regression(300, 3)
     y[:60] += 8
     found = differences.smooth_fit(np.vstack([x.T, y]), np.ones(3), 1.5, None)
-    expected, _ = reference.windham(y, x, differences._POWER, np.ones(3), 1.5)
+    expected, _ = reference.reweighted(y, x, differences._POWER, np.ones(3), 1.5)
     assert_allclose(found.coef, expected, atol=1e-4)
     assert found.scale == pytest.approx(1, abs=0.2)
 
@@ -194,3 +194,9 @@ def test_a_level_that_is_mostly_a_code_for_missing(code):
     assert_allclose(
         (results.fittedvalues + results.resid)[sound][:40], data.y[sound][:40]
     )
+
+
+def test_absorbed_effects_do_not_hide_a_crowded_cutoff():
+    data = panel(100, 10).eval("x = 1.0 * ((unit < 50) & (period > 4))")
+    data["y"] = np.random.default_rng(0).standard_normal(1000) * (1 + 4 * data.x)
+    assert "cutoff_density" in fitted(ABSORBED, data, **RECIPE)[1]

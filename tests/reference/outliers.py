@@ -69,7 +69,7 @@ def skipping_2sls(y, x, z, cutoff, steps):
     return params, scale, kept, predicted
 
 
-def windham(y, x, power, coef, scale, steps=500):
+def reweighted(y, x, power, coef, scale, steps=500):
     """Least squares with the weights exp(-power r² / 2), and its consistent scale."""
     for _ in range(steps):
         resid = y - x @ coef

@@ -117,7 +117,7 @@ def _weights(resid: Floats, scale: float) -> tuple[Floats, Floats]:
 def smooth_fit(
     data: Floats, coef: Floats, scale: float, freedom: float | None
 ) -> SmoothFit:
-    """Windham's (1995) estimator, from these coefficients and this scale.
+    """Reweight and refit until nothing moves, from these coefficients and scale.
 
     ``data`` has a line for each regressor, and then the outcome. It too picks the rows
     that fit, so its scale is corrected as that of LTS on ``freedom`` rows would be.

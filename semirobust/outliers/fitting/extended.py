@@ -137,6 +137,10 @@ class ExtendedRegression(Problem):
         alone = np.equal(self.untrimmed.equations.spread, 0)
         return self.nobs - int(np.count_nonzero(alone))
 
+    @property
+    def regressors(self) -> Floats:
+        return self.columns[:, : self.width]
+
     def comparable_resid(self, stage: Stage) -> Floats:
         equations = self.linearize(stage)
         return equations.resid * reciprocal(equations.spread)

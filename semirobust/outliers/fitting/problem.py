@@ -112,6 +112,11 @@ class Problem:
         """The rows, less those that are alone in a level of an effect."""
         return self.nobs
 
+    @property
+    def regressors(self) -> Floats:
+        """Outside the paper's regression, the regressors less their medians alone."""
+        raise NotImplementedError
+
     def params(self, coef: Floats) -> Floats:
         """Coefficients in the user's units."""
         return self.transform @ coef + self.offset

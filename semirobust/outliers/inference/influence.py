@@ -148,10 +148,9 @@ class Influence:
         return terms @ inverse.T, inverse, float(variance)
 
     def _curvature(self, stage: Stage, edge: Floats) -> Floats:
-        """Z'WZ over the kept rows less Z' diag(edge) Z, held above its own error."""
-        equations = self._equations(stage)
-        root = kept_root(equations, stage)
-        x = equations.z @ root
+        """X'X over the kept rows less X' diag(edge) X, held above its own error."""
+        root = kept_root(self._equations(stage), stage)
+        x = self._x @ root
         lost, directions = np.linalg.eigh(x.T @ (x * edge[:, None]))
         error = math.sqrt(len(x)) * ((x @ directions) ** 2 * edge[:, None]).std(axis=0)
         if stage is self._fit.last:
@@ -244,21 +243,37 @@ class Influence:
         near = procedure.distances(self._fit.problem, judge) <= procedure.cutoff
         return equations._replace(crossing=np.where(near, equations.crossing, 0.0))
 
+    def _crowds_a_regressor(self, stage: Stage, edge: Floats) -> bool:
+        """Whether the rows where some regressor is unusual lie about the cut-off.
+
+        It looks at them before any absorbing, which spreads a treatment over untreated
+        rows. The effects pass errors on too, and the linearisation leaves those out.
+        """
+        problem = self._fit.problem
+        weights = problem.linearize(stage).weights * stage.kept
+        squares = problem.regressors**2
+        terms = squares * edge[:, None]
+        # Less its standard error, as a row or two of a rare dummy lie there by chance.
+        lost = terms.sum(axis=0) - np.linalg.norm(terms, axis=0)
+        return bool((lost > _CROWDED * (weights @ squares)).any())
+
     def _fixed_point(self, stage: Stage) -> Floats:
         own, carried = self._step(stage, stage)
         threshold = self._fit.procedure.cutoff * stage.scale
         if math.isinf(threshold):
             return own
         slope = np.eye(len(carried)) - carried
-        curvature = self._curvature(stage, self._edge(stage, threshold))
+        edge = self._edge(stage, threshold)
         feedback, directions = np.linalg.eig(carried)
         self.crowded = bool(feedback.real.max() > _CROWDED)
         if not self._plain:
+            if self._crowds_a_regressor(stage, edge):
+                self.precise, self.crowded = False, True
             if (excess := np.maximum(feedback.real - _MOST_FEEDBACK, 0)).any():
                 self.precise = False
                 slope += (directions * excess @ np.linalg.pinv(directions)).real
             return own @ np.linalg.inv(slope).T
-        slope[:-1, :-1] = curvature
+        slope[:-1, :-1] = self._curvature(stage, edge)
         shortfall = 1 - _MOST_SCALE_FEEDBACK - 1 / np.linalg.inv(slope)[-1, -1]
         if shortfall > 0:
             self.precise = False
