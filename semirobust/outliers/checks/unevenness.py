@@ -24,6 +24,7 @@ _LEVEL = 0.005
 # note. A cluster shares a shock, and can lose a fifth of its rows to that alone.
 _LEAST_EXCESS = {"dummy": 0.0, "effect": 0.1, "cluster": 0.25}
 _MOVED = 1.0  # standard errors; a smaller move of a dummy's coefficient goes unsaid
+_MOST_NAMED = 4
 # With this ratio between the spreads of two halves, the wider loses ten times the rows.
 _SPREAD_RATIO = 1.3
 _FARTHEST = 4  # medians; residuals are pulled in to this, about a gauge of 1%
@@ -158,21 +159,22 @@ def check_evenness(
         whole, gaps = _moves(fit, errors * np.isin(np.arange(len(names)), columns))
 
     def rank(excess: Excess) -> tuple[bool, float, bool, float]:
-        gap, uneven = (
-            gaps[list(excess.grouping.columns)].max(initial=0),
-            excess.n_uneven,
-        )
-        return bool(gap and uneven), gap, bool(uneven), excess.share
+        gap = gaps[list(excess.grouping.columns)].max(initial=0)
+        uneven = excess.n_uneven > 0
+        return bool(gap and uneven), gap, uneven, excess.share
 
     worst = max(found, key=rank)
     both, moved, uneven, _ = rank(worst)
-    labels, shown = worst.grouping.labels, np.argsort(-gaps)[: min(np.sum(gaps > 0), 4)]
+    if not (moved or uneven):
+        report.check("uneven_removal", failed=False)
+        return
+    labels = worst.grouping.labels
+    shown = [j for j in np.argsort(-gaps)[:_MOST_NAMED] if gaps[j]]
     more = sum(own.n_uneven for own in found) - uneven
-    report.check(
+    report.flag(
         "uneven_removal",
-        worst.share if moved or uneven else math.nan,
-        failed=bool(moved or uneven),
-        subject=labels.name if moved or uneven else "",
+        worst.share,
+        subject=labels.name,
         variant=None if both else "moved" if moved else "mild",
         level=_plain(labels.levels[[worst.level]])[0],
         others=worst.others,

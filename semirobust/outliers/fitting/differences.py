@@ -32,12 +32,14 @@ _WEIGHTLESS = 20  # scales; beyond them not even a wild regressor may pull
 # about twofold. Ties, or few rows, could otherwise draw it down to zero.
 _LEAST_SCALE = 0.5
 _SMOOTH_STEPS = 200
-_SETTLED = 1e-6  # a step of so many scales
+# The last step, in scales. Only a start must end at the same place from any seed.
+_SETTLED, _NEARLY_SETTLED = 1e-6, 3e-3
 _CHANGING = 0.75  # of the pairs; with fewer, the nearest half are mostly ties
 # A scale from the values within so many scales falls back to that of the good ones in
 # a few rounds, if the bad ones lie four scales out.
 _NARROW, _NARROWINGS = 2.0, 10
 _IDLE = 0.1  # of the gap in the pairs that have the information; less is no move
+_LEAST_GAP = 0.5  # scales; a fit that moves the pairs by less makes no outliers of them
 _DISPUTE_LEVEL = 0.001  # small, since a dispute removes rows that may be sound
 
 
@@ -115,7 +117,11 @@ def _weights(resid: Floats, scale: float) -> tuple[Floats, Floats]:
 
 
 def smooth_fit(
-    data: Floats, coef: Floats, scale: float, freedom: float | None
+    data: Floats,
+    coef: Floats,
+    scale: float,
+    freedom: float | None,
+    settled: float = _SETTLED,
 ) -> SmoothFit:
     """Reweight and refit until nothing moves, from these coefficients and scale.
 
@@ -134,9 +140,10 @@ def smooth_fit(
         weighted = x * weights
         gram = weighted @ x.T
         step = np.linalg.lstsq(gram, weighted @ resid, rcond=None)[0]
-        ratio = factor * math.sqrt((1 + _POWER) * (weights @ squares) / weights.sum())
+        variance = weights @ squares * reciprocal(weights.sum())
+        ratio = factor * math.sqrt((1 + _POWER) * variance)
         before, scale, coef = scale, min(max(scale * ratio, least), first), coef + step
-        if max(np.abs(step).max(), abs(scale - before)) < _SETTLED * scale:
+        if max(np.abs(step).max(), abs(scale - before)) < settled * scale:
             break
     # The weights' own scale is that of the peak, which heavy tails make far too small.
     scale = factor * typical_size(data[-1] - coef @ x)
@@ -158,20 +165,26 @@ def overruling_fit(
     x, outcome = regression.data[:-1], regression.data[-1]
     # A row in several pairs says no more than it would in one.
     worth = min(freedom / len(outcome), 1)
-    data = regression.data[:, inner]
-    fit = smooth_fit(data, np.zeros(len(x)), scale, worth * inner.sum())
+
+    def fit_of(rows: Bools, start: Floats) -> SmoothFit:
+        data = regression.data[:, rows]
+        return smooth_fit(data, start, scale, worth * rows.sum(), _NEARLY_SETTLED)
+
+    def have_most(rows: Bools, gaps: Floats) -> bool:
+        squares = gaps**2 * (np.abs(outcome) <= cutoff * scale)
+        return bool(2 * squares[rows].sum() > squares.sum())
+
+    gaps = (fit := fit_of(inner, np.zeros(len(x)))).coef @ x
+    if not have_most(np.abs(gaps) > _LEAST_GAP * scale, gaps):
+        return None
     # That half has little of the information. The pairs that are near in the direction
     # of its gap from the stage have most of it.
-    gaps = fit.coef @ x
-    near = np.abs(gaps) <= cutoff * _usual_gap(gaps, inner)
-    fit = smooth_fit(regression.data[:, near], fit.coef, scale, worth * near.sum())
+    fit = fit_of(np.abs(gaps) <= cutoff * _usual_gap(gaps, inner), fit.coef)
     statistic = fit.coef @ fit.gram @ fit.coef * worth / _EXCESS_VARIANCE
     if statistic <= fit.scale**2 * special.chdtri(len(x), _DISPUTE_LEVEL):
         return None
     gaps = fit.coef @ x
-    held = np.abs(outcome) <= cutoff * scale
-    disputed = held & (np.abs(outcome - gaps) > cutoff * fit.scale)
-    if 2 * (gaps[disputed] @ gaps[disputed]) <= gaps[held] @ gaps[held]:
+    if not have_most(np.abs(outcome - gaps) > cutoff * fit.scale, gaps):
         return None
     return fit, _usual_gap(gaps, inner)
 

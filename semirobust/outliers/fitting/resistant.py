@@ -8,7 +8,7 @@ import numpy as np
 
 from semirobust.base.numerics import Bools, Floats, Ints, reciprocal
 from semirobust.outliers.fitting import differences, effects, starts
-from semirobust.outliers.fitting.differences import Differences
+from semirobust.outliers.fitting.differences import Differences, typical_size
 from semirobust.outliers.fitting.extended import (
     SWAMPING,
     ExtendedRegression,
@@ -228,8 +228,8 @@ class ResistantRegression(ExtendedRegression):
         if found is None:
             return None
         unit = found.regression.unit
-        freedom = self.free_rows
-        other = differences.overruling_fit(found, stage.scale / unit, cutoff, freedom)
+        scale = stage.scale / unit
+        other = differences.overruling_fit(found, scale, cutoff, self.free_rows)
         if other is None:
             return None
         fit, typical_gap = other
@@ -253,10 +253,7 @@ class ResistantRegression(ExtendedRegression):
         for j, changes in columns if spread_share else ():
             if not changes.any():
                 continue
-            size, x = (
-                differences.typical_size(changes[changes != 0]),
-                self.columns[:, j],
-            )
+            size, x = typical_size(changes[changes != 0]), self.columns[:, j]
             if spread_share * (np.mean(changes**2) - size**2) > _BLUR * size**2:
                 far |= np.abs(x - effects.level_medians(codes, x)[codes]) > _FAR * size
         return far
