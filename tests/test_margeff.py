@@ -16,6 +16,7 @@ def predicted(results, frame, **values):
 
 
 @pytest.mark.parametrize("at", ["overall", "mean", "median"])
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_each_point_is_what_predictions_give_or_is_refused(case, frame, at):
     refused = at != "overall" if case.is_panel else False
     if refused or (case.name, at) == ("BinarySelection", "overall"):

@@ -42,6 +42,7 @@ def test_round_trip(build, frame, tmp_path):
     assert_array_equal(fit(loaded.model).params, results.params)
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_a_fresh_process_sees_the_fit_as_it_was(frame, tmp_path):
     expected = {}
     frame.to_pickle(tmp_path / "new.frame")

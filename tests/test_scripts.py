@@ -144,6 +144,7 @@ def test_no_inherited_member_fails_without_a_reason(case, results):
         assert "object has no attribute" not in reason, name
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_names_stay_text_in_every_plot(case, frame):
     from matplotlib import pyplot
 

@@ -43,6 +43,7 @@ def test_maketables(fits):
         assert numbers == pytest.approx(expected, abs=6e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_names_stay_text(case, frame):
     name = r"<b>R&D_$ 100% {a}^~\ #"
     model = case.from_arrays(frame.rename(columns={"g": name}), ("x", "age", name))

@@ -88,3 +88,13 @@ def probit(
     linear = np.linalg.lstsq(weighted @ design, weighted @ sign, rcond=None)[0]
     start = np.sqrt(np.pi / 2) * linear
     return minimize_newton(derivatives, start, tolerance=tolerance, maxiter=40)
+
+
+def probit_influence(
+    label: Bools, design: Floats, weight: Floats, fit: Minimum, axes: Floats
+) -> Floats:
+    """Each row's part in the error of ``axes @`` a probit's coefficients."""
+    sign = 2.0 * label - 1
+    slope = sign * probit_terms(sign * (design @ fit.point))[1]
+    bread = np.linalg.pinv(fit.hessian, hermitian=True) @ axes.T
+    return (weight * slope)[:, None] * (design @ bread)

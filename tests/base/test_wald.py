@@ -102,5 +102,5 @@ def test_every_score_test_says_when_it_cannot_reject(frame, name, test):
     results = clustered(name, frame, 4)
     with warnings.catch_warnings(action="ignore"):
         found = getattr(results, test)()
-    assert found.statistic <= 4
+    assert found.statistic <= 4 + 1e-9  # it can reach that bound
     assert "can hardly reject" in found.summary().extra_txt

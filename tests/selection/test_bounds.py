@@ -1,5 +1,7 @@
 """Bounds, effects on the probabilities that need none, and measures of fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
+from semirobust import simulate
 from semirobust.base.exceptions import IdentificationWarning
 from semirobust.selection import KleinSpady
-from semirobust.selection.effects.bounds import Interval
+from semirobust.selection.effects.bounds import Anchored, Interval, _trend
 from tests.selection import designs
 from tests.selection.designs import MOVE, heckprobit, semiparametric
 
@@ -48,6 +51,39 @@ def test_the_bounds_are_near_their_true_values(capped):
     assert general.lower == pytest.approx(lower[1] - upper[0], abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The effect of")
+@pytest.mark.parametrize("seed", range(6))
+def test_the_effect_is_within_the_monotone_bounds_and_they_within_the_general(seed):
+    results = semiparametric(simulate.selection("TNorm", 1000, rng=seed)).fit()
+    change = {"x1": -1, "x3": 0}, {"x1": 1}
+    general, monotone = (results.effect_bounds(*change, m) for m in (False, True))
+    effect = results.marginal_effect(*change).effect
+    ordered = [general.lower, monotone.lower, effect, monotone.upper, general.upper]
+    assert (np.diff(ordered) > -1e-12).all()
+
+
+@pytest.mark.parametrize(("shift", "status"), [(0.02, "note"), (0.5, "warn")])
+def test_monotone_bounds_that_miss_the_general_give_way(
+    capped, monkeypatch, shift, status
+):
+    results = capped[1]
+    above = results.effect_bounds(*MOVE, monotone=True).upper + shift
+    general = Interval(np.array([above, above + 0.1]), np.full(2, 0.02))
+    monkeypatch.setattr(Anchored, "change", lambda *_: general)
+    with warnings.catch_warnings(action="ignore"):
+        found = results.effect_bounds(*MOVE, monotone=True)
+    assert [found.lower, found.upper] == general.ends.tolist()
+    assert found.diagnostics.set_index("check").status["monotonicity"] == status
+
+
+def test_the_anchor_does_not_follow_a_lucky_rise_of_the_link():
+    anchors = np.linspace(-2, 3, 65)
+    truth, rng = 0.8 * special.ndtr(2 * anchors + 1), np.random.default_rng(0)
+    lucky = truth + 0.1 * np.exp(-8 * (anchors - 2.5) ** 2)
+    trend = _trend(anchors, lucky, rng.standard_normal(5000))
+    assert_allclose(trend, truth, atol=0.005)
+
+
 def test_a_sign_that_is_in_doubt_is_not_claimed():
     data = designs.two_indices(1500, shared=0)
     data["noise"] = np.random.default_rng(3).standard_normal(1500)
@@ -74,6 +110,8 @@ def test_get_margeff_shows_bounds_where_it_has_no_effect(capped):
     row = effects.summary_frame().loc["x1"] * (high - low)
     assert_allclose(row[["Lower bound", "Upper bound"]], [bounds.lower, bounds.upper])
     assert_allclose(row[["Conf. Int. Low", "Conf. Int. Hi."]], bounds.conf_int())
+    monotone = results.effect_bounds({"x1": low}, {"x1": high}, True).summary_frame()
+    assert_allclose(row.filter(like="Monotone"), monotone.iloc[0])
     text = " ".join(str(effects.summary()).split())
     assert "Bounds if the outcome is monotone" in text
     assert "identified between no two values" in text
@@ -86,7 +124,7 @@ def test_the_values_said_to_be_identified_are(mroz):
     formula = "highwage ~ educ + exper + I(exper**2)"
     selection = f"{designs.MROZ_SELECTION} + I(exper**2) + kidsge6"
     results = semiparametric(mroz, formula, selection).fit()
-    with pytest.warns(IdentificationWarning, match="not identified"):
+    with pytest.warns(IdentificationWarning, match="not identified|weakly"):
         notes = results.get_margeff()._report.notes
     low, high = map(float, notes[-1].rstrip(".").split("exper in ")[1].split(" to "))
     with pytest.warns(IdentificationWarning, match="weakly identified"):
@@ -146,6 +184,7 @@ def test_heckprobit_errors_are_the_delta_method(mroz, which):
     assert_allclose(table.loc["educ"].iloc[:2], expected, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_unselected_rows_without_a_regressor_count_in_no_average(mroz):
     data = mroz.assign(city=mroz.city.where(mroz.inlf == 1))
     results = heckprobit(data, "highwage ~ educ + city", designs.MROZ_SELECTION).fit()

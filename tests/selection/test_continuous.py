@@ -227,6 +227,7 @@ def test_bad_input(data):
         continuous(data, normalize="q")
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_the_first_steps_findings_name_parameters_of_this_model():
     data = sr.simulate.selection("TNorm", 6000, rng=0)
     data["y"] = (data.x1 + np.random.default_rng(0).normal(size=6000)).where(
@@ -239,6 +240,7 @@ def test_the_first_steps_findings_name_parameters_of_this_model():
     assert table.subject["smoothing_bias"] == "select_x3"
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_a_probability_of_selection_far_from_the_data_warns():
     frame = standard_data()
     model = sr.ContinuousSelection.from_formula(

@@ -22,7 +22,9 @@ def large():
 def test_the_effect_follows_the_definitions():
     """D1, D3 and D4 written out on all pairs."""
     n, data = 800, simulate.selection("TNorm", 800, rng=5)
-    results = semiparametric(data, effect_bandwidth_scale=1).fit()
+    results = semiparametric(
+        data, effect_method="average", effect_bandwidth_scale=1
+    ).fit()
     v1, v2 = (results.predict(which=w).to_numpy() for w in ("index", "selection_index"))
     s, y, others = data.s.to_numpy(), data.y.fillna(0).to_numpy(), 1 - np.eye(n)
     gaps, pdf = np.subtract.outer(v2, v2) / v2.std(), stats.norm.pdf
@@ -68,6 +70,7 @@ def test_nearby_points_share_their_noise(fitted):
     assert (back.effect, back.se) == pytest.approx((-near.effect, near.se))
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_transforms_move_together(mroz):
     formula = "highwage ~ educ + age + I(age**2) + C(city)"
     results = heckprobit(mroz, formula, designs.MROZ_SELECTION).fit()
@@ -85,6 +88,7 @@ def test_transforms_move_together(mroz):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The excluded regressors .* disagree")
 def test_a_jump_in_the_formula_is_not_differentiated(mroz):
     formula = "highwage ~ exper + I(educ > 12)"
     results = heckprobit(mroz, formula, designs.MROZ_SELECTION).fit()

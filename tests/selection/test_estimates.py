@@ -165,7 +165,7 @@ def test_mroz_fits_and_names_a_better_normalizer(mroz):
     assert (np.abs(results.params[2:] - probit) < 1.5 * results.bse[2:]).all()
     for which in ("outcome", "conditional"):
         one, other = (
-            fit.marginal_effect({"educ": 13}, {"educ": 14}, which=which)
+            fit.marginal_effect({"educ": 14}, {"educ": 15}, which=which)
             for fit in (weak, results)
         )
         assert_allclose([one.effect, one.se], [other.effect, other.se], 1e-8)

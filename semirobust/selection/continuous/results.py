@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from semirobust.base.covariance import times_covariance, transformed
+from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest, MarginalEffects
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
@@ -17,6 +18,11 @@ from semirobust.base.prediction import Matrices
 from semirobust.base.report import Report, caution
 from semirobust.base.summary import number
 from semirobust.base.threads import limit_threads
+from semirobust.selection.agreement import (
+    OutcomeEquation,
+    SelectionIndex,
+    control_equation,
+)
 from semirobust.selection.continuous import series
 from semirobust.selection.continuous.curves import (
     INDICES,
@@ -31,7 +37,7 @@ from semirobust.selection.effects.outcomes import (
     ContinuousOutcomeResults,
     Linearized,
 )
-from semirobust.selection.equations import excluded_columns
+from semirobust.selection.exclusion import ExclusionResults
 from semirobust.selection.normal import selected_regression
 from semirobust.selection.normal.selected_regression import SelectedRegression
 from semirobust.selection.probit import probit_terms
@@ -62,9 +68,8 @@ def departures(data: SelectedRegression) -> tuple[Floats, Floats]:
     shapes = shapes @ (axes[:, kept] / np.sqrt(sizes[kept]))
 
     terms = (fit.weight * fit.residuals)[:, None] * shapes
-    influence = (
-        selected_regression.probit_influence(data, fit.probit)
-        @ fit.sensitivity(shapes).T
+    influence = selected_regression.first_influence(
+        data, fit.probit, fit.sensitivity(shapes)
     )
     influence[data.selected] += terms
     return terms.sum(axis=0), influence
@@ -106,7 +111,7 @@ def _draw_control_function(
     return figure
 
 
-class ContinuousSelectionResults(ContinuousOutcomeResults):
+class ContinuousSelectionResults(ExclusionResults, ContinuousOutcomeResults):
     """The results of :class:`ContinuousSelection`."""
 
     model: SeriesEstimator
@@ -196,16 +201,25 @@ class ContinuousSelectionResults(ContinuousOutcomeResults):
 
     def _review(self, influence: Floats | None) -> None:
         check_rivals(self, influence, "maximum")
-        # The excluded regressors are judged by a probit, in which none is fixed at 1.
+        self._check_exclusion()
+
+    def _strength(self, report: Report) -> Wald:
         data, units = self.model._whitened
-        excluded = excluded_columns(self.model._sample)
-        fit, transform = (
-            selected_regression.first_step(data),
-            units.selection_transform[excluded],
+        return self._strength_in_probit(
+            data.selection, units.selection_transform, report
         )
-        rows = selected_regression.probit_influence(data, fit)[:, 1:] @ transform.T
-        cov = self._covariance.of_influence(rows)
-        self._check_exclusion(excluded, transform @ fit.point[1:], cov)
+
+    def _selection_index(self) -> SelectionIndex | None:
+        if (first := self._estimate.rows.get("first_influence")) is None:
+            return None
+        exog, own = self.model._whitened[0].selection, self._curves.selection
+        moves = self.model._index_influence(self.params, own, first)
+        return SelectionIndex(exog, own, lambda axes: moves @ axes.T)
+
+    def _outcome_equation(self) -> OutcomeEquation:
+        data, curves = self.model._whitened[0], self._curves
+        index = data.selection @ curves.selection
+        return control_equation(data, index, curves.knots, binary=False)
 
     def _linearize(self, designs: Mapping[str, Floats], which: str) -> Linearized:
         return self._curves.linearize(self._units, designs, which)

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import special
 
 from semirobust.base.inference import MarginalEffects
 from semirobust.base.numerics import Floats
@@ -24,6 +25,8 @@ _EVENTS = {
 }
 # The quantiles of a number at which its probability is tried for identification.
 _TRIED = np.linspace(0.025, 0.975, 39)
+# Bounds that are this many standard errors apart contradict each other, at 5%.
+_CLEAR_GAP = special.ndtri(0.975)
 
 
 class ProbabilityTarget(PredictionTarget):
@@ -119,7 +122,9 @@ class ProbabilityTarget(PredictionTarget):
         refused = [f.source for f in found if f.obstacle and self._has_bounds]
         if refused:
             self._note_identified_values(refused, report)
-        pairs = {c.name: self.bounded(c) for c in refused if not c.is_derivative}
+        pairs = {
+            c.name: self.bounded(c, report) for c in refused if not c.is_derivative
+        }
         if not pairs:
             return super().table(found, cov, report, df)
         general, monotone = ({n: pair[j] for n, pair in pairs.items()} for j in (0, 1))
@@ -133,7 +138,7 @@ class ProbabilityTarget(PredictionTarget):
             df=df,
         )
 
-    def bounded(self, contrast: Contrast) -> tuple[Bounded, Bounded]:
+    def bounded(self, contrast: Contrast, report: Report) -> tuple[Bounded, Bounded]:
         """Bounds on a change between two points: general, and if monotone."""
         results, exog = self._results, contrast.points
         anchored, measured = results._anchored, results._can_measure(contrast.moved)
@@ -141,8 +146,25 @@ class ProbabilityTarget(PredictionTarget):
         def covariance(sums: Sequence[Sensitivity]) -> Floats:
             return results._covariance_of(sums) * (1 if measured else np.nan)
 
-        general = anchored.change(exog, covariance, results._identified(exog))
-        monotone = anchored.monotone_change(exog, covariance, general)
+        total = self.estimate(contrast).sum
+        held = np.array(
+            [np.nan if obstacle(s) else s.probability for s in total.supports]
+        )
+        if not total.supports:  # the model gives a probability everywhere
+            held = self._probability.at({"exog": exog})
+        general = anchored.change(exog, covariance, held)
+        monotone, gap = anchored.monotone_change(
+            exog, covariance, general, held[1] - held[0]
+        )
+        report.check(
+            "monotonicity",
+            gap,
+            above=_CLEAR_GAP,
+            failed=monotone is None,
+            subject=contrast.name,
+            variant=None if gap > _CLEAR_GAP else "unused",
+        )
+        monotone = monotone or general
         per_unit = float(contrast.multipliers[1])
         return (
             Bounded(general.times(per_unit), per_unit, results._df),

@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from semirobust.base.data.sample import Sample
 from semirobust.base.numerics import Bools, Floats
 from semirobust.base.report import caution
 from semirobust.selection.effects.functionals import (
     FEW_ROWS,
+    NormalProbability,
     Probability,
 )
 from semirobust.selection.smoothing import (
@@ -77,6 +78,24 @@ class Interval(NamedTuple):
         unsigned = self.unsigned and self.unsigned.times(factor)
         return Interval(self.ends * factor, self.errors * factor, self.sign_z, unsigned)
 
+    def holding(self, value: float) -> "Interval":
+        """The same, widened to include a value, unless that is NaN."""
+        ends = np.fmin(self.ends[0], value), np.fmax(self.ends[1], value)
+        return self._replace(ends=np.array(ends))
+
+    def inside(self, other: "Interval") -> "Interval | None":
+        """The inner end on each side; None if the two do not overlap."""
+        inner = (other.ends - self.ends) * [1, -1] > 0
+        ends = np.where(inner, other.ends, self.ends)
+        errors = np.where(inner, other.errors, self.errors)
+        return Interval(ends, errors) if ends[0] <= ends[1] else None
+
+    def gap(self, other: "Interval") -> float:
+        """How many standard errors apart the two are, were their errors unrelated."""
+        gaps = (self.ends - other.ends[::-1]) * [1, -1]
+        errors = np.hypot(self.errors, other.errors[::-1])
+        return float(np.max(gaps / np.where(errors > 0, errors, np.nan)))
+
     def limits(self, alpha: float, df: float | None) -> Floats:
         """Imbens and Manski's (2004) interval, which covers the value, not the set."""
         law = stats.norm if df is None else stats.t(df)
@@ -92,6 +111,25 @@ class Interval(NamedTuple):
 
         critical = optimize.brentq(excess, one_sided - 1, two_sided + 1)
         return self.ends + critical * self.errors * [-1, 1]
+
+
+def _trend(anchors: Floats, chance: Floats, index: Floats) -> Floats:
+    """The probit with a ceiling that is nearest to the chances at some anchors.
+
+    Each anchor counts by the rows of ``index`` that are near it.
+    """
+    places = np.linspace(-1, 1, len(anchors))
+    root = np.sqrt(np.histogram(index, len(anchors), (anchors[0], anchors[-1]))[0])
+
+    def curve(point: Floats) -> Floats:
+        return point[2] * special.ndtr(point[0] * places + point[1])
+
+    line = np.polyfit(places, special.ndtri(chance.clip(0.01, 0.99)), 1)
+    limits = [-np.inf, -np.inf, 0], [np.inf, np.inf, 1]
+    fit = optimize.least_squares(
+        lambda point: root * (curve(point) - chance), [*line, 1.0], bounds=limits
+    )
+    return curve(fit.x)
 
 
 class Anchored:
@@ -119,7 +157,11 @@ class Anchored:
         low, high = tail_limits(self._indices[:, 1:], self._weight, CENTRAL_TAIL)[0]
         self._anchors = np.linspace(low, high, _ANCHORS)
         self._rows = IndexLine.through(selection, coefficients[1]).at(self._anchors)
-        self._chance = self._selection.at({"exog_select": self._rows})
+        self._chance = self._trend = self._selection.at({"exog_select": self._rows})
+        if not isinstance(self._selection, NormalProbability):
+            # The highest of a free link's values is mostly a lucky one, and would make
+            # the bounds too narrow. So the anchor is chosen on a stiffer curve.
+            self._trend = _trend(self._anchors, self._chance, self._indices[:, 1])
 
     def _support(self, index: Floats) -> Floats:
         """The effective selected rows at each value of the index and each anchor."""
@@ -137,7 +179,7 @@ class Anchored:
         error of a share of that many rows.
         """
         able = support >= FEW_ROWS
-        cost = 1 - self._chance + 0.5 / np.sqrt(support.clip(FEW_ROWS))
+        cost = 1 - self._trend + 0.5 / np.sqrt(support.clip(FEW_ROWS))
         best = np.where(able, cost, np.inf).argmin(axis=1)
         return self._rows[best], self._chance[best], np.asarray(able.any(axis=1))
 
@@ -176,26 +218,35 @@ class Anchored:
         return Interval(ends, _errors(loadings, covariance(sums)))
 
     def monotone_change(
-        self, exog: Floats, covariance: CovarianceOf, general: Interval
-    ) -> Interval:
+        self, exog: Floats, covariance: CovarianceOf, general: Interval, effect: float
+    ) -> tuple[Interval | None, float]:
         """The same, if a higher index moves everybody's outcome the same way.
 
         Then the unselected add between nothing and their share 1 - p to the change Δ
-        in J. That needs one anchor for both points; without one, ``general`` stands.
+        in J. That needs one anchor for both points. The bounds are widened to include
+        ``effect``, unless it is NaN, and kept within the ``general`` ones.
+
+        There are none without such an anchor, or if the two do not meet. The second
+        value is the gap between them in standard errors, negative if they do.
         """
         support = self._support(exog @ self._coefficients).min(axis=0, keepdims=True)
         anchor, _, able = self._best(support)
         if not able[0]:
-            return general
+            return None, np.nan
         sums = self._parts(exog, anchor, np.array([-1.0, 1.0]))
         change, unselected = sums[0].value, 1 - sums[1].value
         candidates = np.array([change - unselected, change, change + unselected])
         errors = _errors(np.array([[1, 1], [1, 0], [1, -1]]), covariance(sums))
-        signed, outer = [1, 2] if change >= 0 else [0, 1], [0, 2]
-        found = _tighter(Interval(candidates[signed], errors[signed]), general)
-        unsigned = _tighter(Interval(candidates[outer], errors[outer]), general)
+        signed, unsigned = (
+            Interval(candidates[ends], errors[ends])
+            for ends in ([1, 2] if change >= 0 else [0, 1], [0, 2])
+        )
         z = abs(change) / errors[1] if errors[1] > 0 else 0.0
-        return found._replace(sign_z=z, unsigned=unsigned)
+        found = signed.holding(effect).inside(general)
+        if found is None:
+            return None, signed.gap(general)
+        wider = unsigned.holding(effect).inside(general)
+        return found._replace(sign_z=z, unsigned=wider), signed.gap(general)
 
 
 def read_bounds(curve: dict[str, Floats], index: Floats) -> Floats:
@@ -211,12 +262,3 @@ def _errors(loadings: Floats, covariance: Floats) -> Floats:
     if (negative := variances < -_ROUNDING * np.abs(covariance).max()).any():
         caution("negative_variance", negative.sum(), names="a bound")
     return np.sqrt(np.where(negative, np.nan, variances.clip(0)))
-
-
-def _tighter(first: Interval, second: Interval) -> Interval:
-    """The inner end on each side; ``first`` alone if the two do not overlap."""
-    inner = (second.ends - first.ends) * [1, -1] > 0
-    ends = np.where(inner, second.ends, first.ends)
-    if ends[0] > ends[1]:
-        return first
-    return Interval(ends, np.where(inner, second.errors, first.errors))

@@ -1,4 +1,4 @@
-"""The effects that all five models give, and the check of their exclusion."""
+"""The effects that all five models give."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from semirobust.base.covariance import transformed
 from semirobust.base.inference import MarginalEffects
-from semirobust.base.numerics import Bools, Floats
-from semirobust.base.options import check_choice, quoted
-from semirobust.base.report import LEGACY, Report
+from semirobust.base.numerics import Floats
+from semirobust.base.options import check_choice
+from semirobust.base.report import Report
 from semirobust.selection.effects.effect import MarginalEffect
 from semirobust.selection.effects.functionals import ROLES
 from semirobust.shared.effects.driver import EffectResults
 from semirobust.shared.effects.points import Contrast, Variables
 from semirobust.shared.effects.target import Estimated, Target, names_and_values
-
-_EXCLUSION_LEVEL = 0.05
 
 
 class PredictionTarget(Target):
@@ -210,37 +207,3 @@ class SelectionResults(EffectResults):
         """Whether the rows are independent and count equally."""
         weights = self.model._sample.uneven_weights
         return weights is None and not self._covariance.links_rows
-
-    def _through_params(self, jacobian: Floats) -> Floats:
-        """The covariance of ``jacobian @ params`` for a check, without resampling."""
-        used, matrix = jacobian.any(axis=0), None
-        if self._model_variance_holds:
-            matrix = self.model._model_covariance(self._estimate, Report())
-        if matrix is not None:
-            return transformed(jacobian, matrix)
-        if (influence := self._influence_rows()) is None:
-            return np.full((len(jacobian),) * 2, np.nan)
-        return self._covariance.of_influence(influence[:, used] @ jacobian[:, used].T)
-
-    @property
-    def _exclusion_was_saved(self) -> bool:
-        """Whether an older file brought that check's warning, which then stands."""
-        saved = [f.message for f in self._estimate.report.alarms if f.check == LEGACY]
-        phrases = "hardly affect selection", "no exclusion restriction"
-        return any(phrase in text for text in saved for phrase in phrases)
-
-    def _check_exclusion(self, excluded: Bools, values: Floats, cov: Floats) -> None:
-        """Test the coefficients of selection of the ``excluded`` regressors."""
-        if self._exclusion_was_saved:
-            return
-        names = np.array(self.model._sample.designs["exog_select"].names)[excluded]
-        test = self._wald(values, cov)
-        self._covariance.report.check(
-            "exclusion",
-            test.pvalue,
-            above=_EXCLUSION_LEVEL,
-            failed=test.starved or None,
-            subject=", ".join(names),
-            variant="unmeasured" if test.starved else None,
-            names=quoted(names),
-        )

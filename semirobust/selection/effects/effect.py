@@ -113,6 +113,18 @@ class EffectBounds(Reported):
         """
         return self._found.limits(alpha)
 
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The bounds and their confidence interval as a DataFrame of one row.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        labels = ["Lower bound", "Upper bound", "Conf. Int. Low", "Conf. Int. Hi."]
+        row = [self.lower, self.upper, *self.conf_int(alpha)]
+        return pd.DataFrame([row], [self._name], labels)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The bounds and their confidence interval as a table.
 
@@ -169,7 +181,9 @@ class BoundedEffects(MarginalEffects):
         return limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects as a DataFrame, with four more columns for the bounds.
+        """The effects as a DataFrame, with more columns for the bounds.
+
+        The last two are the confidence limits if the outcome is monotone.
 
         Parameters
         ----------
@@ -180,6 +194,10 @@ class BoundedEffects(MarginalEffects):
         frame.iloc[:, -2:] = self.conf_int(alpha)
         frame[["Lower bound", "Upper bound"]] = self.bounds
         frame[["Monotone lower", "Monotone upper"]] = self.monotone_bounds
+        frame[["Monotone Conf. Int. Low", "Monotone Conf. Int. Hi."]] = [
+            self._monotone[n].limits(alpha) if n in self._monotone else [np.nan] * 2
+            for n in self.names
+        ]
         return frame
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -105,12 +105,13 @@ class BinaryResults(ProbabilityResults):
         monotone : bool
             Assume that a higher index moves everybody's outcome the same way, as it
             does in a probit or any other threshold model. The bounds are then about
-            half as wide, and have a sign.
+            half as wide, and lie within the others.
 
         Returns
         -------
         EffectBounds
-            With ``lower``, ``upper``, ``conf_int()`` and ``summary()``.
+            With ``lower``, ``upper``, ``conf_int()``, ``summary()`` and
+            ``summary_frame()``.
 
         Examples
         --------
@@ -134,7 +135,7 @@ class BinaryResults(ProbabilityResults):
             target.describe(report)
             contrast = target.variables.between(baseline, evaluation, report)
             report.fact("Monotone", str(monotone))
-            found = target.bounded(contrast)[monotone]
+            found = target.bounded(contrast, report if monotone else Report())[monotone]
         return EffectBounds(contrast.name, found, monotone, report)
 
     def plot_probability(

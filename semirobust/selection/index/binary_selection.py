@@ -4,11 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from semirobust.base.data.reading import read_sample
+from semirobust.base.options import check_choice
 from semirobust.selection.equations import roles
 from semirobust.selection.index.model import REGRESSOR_LIMIT, IndexModel, check_tuning
 from semirobust.selection.index.normalization import AUTOMATIC
 from semirobust.selection.index.results import BinarySelectionResults
 from semirobust.selection.index.search import DEFAULT_STARTS
+
+# The constant of the effects' bandwidth, by method. The average's gives the spread of
+# the paper's Table 1. The probit's was chosen on the designs of studies/audit.py.
+_EFFECT_SCALES = {"probit": 2.25, "average": 1.5}
 
 
 class BinarySelection(IndexModel):
@@ -49,8 +54,13 @@ class BinarySelection(IndexModel):
     pseudo_count : float
         The successes, and the failures, added to each row's neighbours in the
         quasi-likelihood. They steady it where one outcome is rare.
-    effect_bandwidth_scale : float
-        Multiplies the bandwidth of marginal effects, :math:`N^{-0.2-3\varepsilon}`.
+    effect_method : {"probit", "average"}
+        How the outcome's probability in the whole population is taken from the rows
+        near a point that are nearly sure to be selected. "average" is the paper's,
+        and is biased if the indices are correlated; "probit" fits a slope there too.
+    effect_bandwidth_scale : float, optional
+        Multiplies the bandwidth of that fit, :math:`N^{-0.2-3\varepsilon}`. The default
+        is 2.25 for the probit and 1.5 for the average.
     correction : {"orthogonal", "paper", "extrapolate"}
         "orthogonal" ends with steps on a score that the links' errors do not move, for
         which each link is a probit on a penalised series. "paper" stops at the paper's
@@ -118,7 +128,8 @@ class BinarySelection(IndexModel):
         bandwidth_scale: float | Sequence[float] | None = None,
         elongation: float | None = None,
         pseudo_count: float = 1.0,
-        effect_bandwidth_scale: float = 1.5,
+        effect_method: str = "probit",
+        effect_bandwidth_scale: float | None = None,
         correction: str = "orthogonal",
         starts: int = DEFAULT_STARTS,
         decorrelate: bool = False,
@@ -136,9 +147,13 @@ class BinarySelection(IndexModel):
                 "equation and one of the selection equation, or None or 'auto' for "
                 f"either; got {normalize!r}."
             )
+        check_choice("effect_method", effect_method, _EFFECT_SCALES)
+        if effect_bandwidth_scale is None:
+            effect_bandwidth_scale = _EFFECT_SCALES[effect_method]
         tuning = check_tuning(
             bandwidth_scale=bandwidth_scale,
             pseudo_count=pseudo_count,
+            effect_method=effect_method,
             effect_bandwidth_scale=effect_bandwidth_scale,
             correction=correction,
             starts=starts,

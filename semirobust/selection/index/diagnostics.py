@@ -6,23 +6,30 @@ import numpy as np
 from scipy import special
 
 from semirobust.base.data.sample import Sample
-from semirobust.base.numerics import Bools
+from semirobust.base.numerics import Bools, Floats
+from semirobust.base.options import quoted
 from semirobust.base.report import Report
 from semirobust.selection.equations import (
     CONTINUOUS_VALUES,
     PREFIXES,
     RESPONSES,
     describe_shares,
+    seen_rows,
 )
 from semirobust.selection.index.fitted import FittedIndices
+from semirobust.selection.index.links import FittedLink
 from semirobust.selection.index.normalization import (
     Normalization,
+    continuous_strengths,
     strengths,
 )
-from semirobust.selection.index.search import IndexFit
+from semirobust.selection.index.orthogonal import shift
+from semirobust.selection.index.search import PILOT_TOLERANCE, IndexFit, Pilot
+from semirobust.selection.index.series_probability import SeriesLinks
 from semirobust.selection.index.two_stage import extrapolation_scores
-from semirobust.selection.smoothing import kernel_sums, share_of_ones
-from semirobust.shared.rivals import Optimum, likelihood_lead
+from semirobust.selection.probit import probit
+from semirobust.selection.smoothing import CENTRAL_TAIL, kernel_sums, share_of_ones
+from semirobust.shared.rivals import Optimum, likelihood_lead, widest_gap
 
 # A ratio is far from normal when its denominator is under this many standard errors.
 _WEAK_NORMALIZER = 3.0
@@ -33,6 +40,15 @@ _MANY_ROWS = 5000
 _SMALL_BIAS, _LARGE_BIAS = 0.25, 0.5
 # The orthogonal steps have failed if the next would be this many standard errors long.
 _UNSETTLED = 1.0
+# A dummy's coefficient is the shift that makes its rows' link match the others'. With
+# less than this share of either side among the other, there is little to match; the
+# second share serves where some dummy's coefficient is already seen to be loose.
+_LEAST_OVERLAP = 0.1, 0.3
+# Half of a normal index lies within 1.35 standard deviations, and a link's bumps are
+# about 0.5 wide. Within less than this, they cannot follow a bend among those rows.
+_CROWDED = 0.8
+# The likelihood ratio at which a link bends: 1%, for the three shapes it mostly takes.
+_CLEAR_BEND = special.chdtri(3, 0.01)
 
 
 class Review(NamedTuple):
@@ -40,8 +56,10 @@ class Review(NamedTuple):
 
     sample: Sample
     fit: IndexFit
+    pilots: list[Pilot]  # by index
     normalization: Normalization
     names: list[str]  # of the parameters, as the user sees them
+    prefix: str  # what that adds to the model's own
 
     def response(self, position: int) -> str:
         """The name of an index's label."""
@@ -95,13 +113,14 @@ def check_solution(report: Report, review: Review, excluded: Bools | None) -> No
         if _explains_little(report, review, position):
             empty = True
         else:
-            _check_normalizer(report, review, position)
+            loose = _check_normalizer(report, review, position)
+            _check_overlap(report, review, position, _LEAST_OVERLAP[loose])
     if excluded is not None:
         _check_continuous_exclusion(report, review, excluded)
         if not empty:
             _check_agreement(report, review)
     if review.fit.data.tuning.correction == "orthogonal":
-        report.check("unsettled_steps", review.fit.solution.unsettled, above=_UNSETTLED)
+        _check_steps(report, review)
     _check_bias(report, review)
 
 
@@ -136,19 +155,96 @@ def _explains_little(report: Report, review: Review, position: int) -> bool:
     return report.check("explains_little", 2 * gain, below=critical, subject=subject)
 
 
-def _check_normalizer(report: Report, review: Review, position: int) -> None:
+def _check_normalizer(report: Report, review: Review, position: int) -> bool:
+    """Judge its z, and say whether only the dummies' errors made that small."""
+    data, solution = review.fit.data, review.fit.solution
     names = list(review.sample.designs.values())[position].names
-    strength = strengths(review.fit.data, review.fit.solution)[position]
-    column = review.normalization.columns[position]
-    able = strength * review.fit.data.continuous[position]
+    column, continuous = (
+        review.normalization.columns[position],
+        data.continuous[position],
+    )
+    strength = overall = strengths(data, solution)[position]
+    best = int((strength * continuous).argmax())  # the choice of normalize="auto"
+    # That z is in units of the index's spread, which one loose dummy can make unsure.
+    # The spread of the continuous regressors' part is free of it, but takes for granted
+    # that they matter at all, which the pilot probit must then show.
+    pilot, transform = review.pilots[position], data.standardizers[position].transform
+    variances = np.diag(transform @ pilot.covariance @ transform.T)
+    in_probit = np.abs(transform @ pilot.slopes) / np.sqrt(variances.clip(1e-300))
+    if not continuous.all():
+        apart = continuous_strengths(data, solution, position)
+        strength = np.maximum(strength, np.minimum(apart, in_probit))
     report.check(
         "weak_normalizer",
         strength[column],
         below=_WEAK_NORMALIZER,
         subject=names[column],
-        variant=None if able.max() >= _WEAK_NORMALIZER else "all",
+        variant=None
+        if continuous[best] and strength[best] >= _WEAK_NORMALIZER
+        else "all",
         response=review.response(position),
-        best=names[int(able.argmax())],
+        best=names[best],
+    )
+    return bool(overall[column] < _WEAK_NORMALIZER <= strength[column])
+
+
+def _overlap(index: Floats, marked: Bools) -> float:
+    """The larger share, of the marked rows or the others, in the other side's range."""
+    sides, shares = (index[marked], index[~marked]), []
+    for own, other in sides, sides[::-1]:
+        low, high = np.quantile(other, [CENTRAL_TAIL, 1 - CENTRAL_TAIL])
+        shares.append(np.mean((own >= low) & (own <= high)))
+    return float(max(shares))
+
+
+def _check_overlap(
+    report: Report, review: Review, position: int, needed: float
+) -> None:
+    """Look for a dummy whose rows have index values that no others have."""
+    (data, _, _, solution), sample = review.fit, review.sample
+    role, design = list(sample.designs.items())[position]
+    rows, overlaps = seen_rows(sample, role), {}
+    index = data.indices(solution.directions)[rows, position]
+    for j in np.flatnonzero(~data.continuous[position]):
+        values = sample[role][rows, j]
+        marked = values == values.max()
+        if (marked | (values == values.min())).all():
+            overlaps[PREFIXES[role] + design.names[j]] = _overlap(index, marked)
+    if overlaps:
+        least = min(overlaps, key=overlaps.__getitem__)
+        report.check(
+            "dummy_overlap",
+            overlaps[least],
+            below=needed,
+            subject=review.prefix + least,
+            names=quoted(
+                [review.prefix + n for n, o in overlaps.items() if o < needed]
+            ),
+        )
+
+
+def _check_steps(report: Report, review: Review) -> None:
+    """Whether the orthogonal steps settled, and how far they went."""
+    data, _, stage, solution = review.fit
+    undone, paper = solution.strayed is not None, stage.corrected
+    if not undone:
+        report.check("unsettled_steps", solution.unsettled, above=_UNSETTLED)
+    end = solution.directions if solution.strayed is None else solution.strayed
+    before, slope = review.normalization.params(data, paper.directions)
+    after = review.normalization.params(data, end)[0]
+    errors = np.sqrt(np.diag(paper.inverse_information(slope)))
+    column, (length, limit) = (
+        widest_gap(before, after, errors)[0],
+        shift(data, paper, end),
+    )
+    report.check(
+        "orthogonal_shift",
+        length,
+        above=limit,
+        subject=review.names[column],
+        variant=None if undone else "kept",
+        before=before[column],
+        after=after[column],
     )
 
 
@@ -216,3 +312,36 @@ def _check_continuous_exclusion(
         for j in np.flatnonzero(excluded & review.fit.data.continuous[1]).tolist()
     )
     report.check("continuous_exclusion", count, below=1)
+
+
+def _shortest_half(values: Floats) -> float:
+    """The width of the shortest interval that holds half of some values."""
+    ordered, half = np.sort(values), len(values) // 2
+    return float((ordered[half : 2 * half] - ordered[:half]).min())
+
+
+def _bends(link: FittedLink, worth: float) -> bool:
+    """Whether a link fits its rows clearly better than a plain probit does."""
+    index, plane = link.columns @ link.link.coefficients, 1 + link.indices.shape[1]
+    sign = np.copysign(1, link.residual)  # that of the label
+    plain = probit(sign > 0, link.columns[:, :plane], link.weight, PILOT_TOLERANCE)
+    gain = link.weight @ special.log_ndtr(sign * index) + plain.value
+    return bool(2 * worth * gain > _CLEAR_BEND)
+
+
+def check_crowding(
+    report: Report, sample: Sample, links: SeriesLinks, resampled: bool
+) -> None:
+    """Look for a link that bends, along an index with most rows in one narrow heap."""
+    data = links.data
+    for position, role in enumerate(sample.designs):
+        width = _shortest_half(links.indices[data.ordinary, position])
+        factor = len(sample.designs) - 1 - position
+        report.check(
+            "crowded_index",
+            width,
+            below=_CROWDED,
+            failed=width < _CROWDED and _bends(links.fitted(factor), data.worth),
+            subject=sample.response_names[RESPONSES[role]],
+            variant="resampled" if resampled else None,
+        )

@@ -30,10 +30,11 @@ from semirobust.selection.index.high_probability import (
     HighProbabilitySet,
     KernelOutcome,
     KernelSlopes,
-    LocalAverage,
+    LocalSmoother,
     WidenedSet,
 )
 from semirobust.selection.index.links import Series, SeriesLink
+from semirobust.selection.index.local_fits import METHODS
 from semirobust.selection.index.normalization import Normalization
 from semirobust.selection.index.series_probability import SeriesLinks, SeriesProbability
 from semirobust.selection.index.two_stage import Prepared
@@ -176,6 +177,7 @@ class FittedIndices:
         normalization: Normalization,
         params: Floats,
         effect_bandwidth_scale: float,
+        effect_method: str,
         counts: Ints | None = None,
     ) -> None:
         self.data = data if counts is None else _drawn(data, counts)
@@ -183,24 +185,24 @@ class FittedIndices:
         slope = normalization.direction_slope(data, params)
         self.links = SeriesLinks(self.data, roles, self.directions, slope)
         self._selects, self._is_draw = len(roles) == 2, counts is not None
-        self._bandwidth_scale = effect_bandwidth_scale
+        self._bandwidth_scale, self._method = effect_bandwidth_scale, effect_method
 
     @functools.cached_property
-    def smoother(self) -> LocalAverage:
-        """The paper's estimator of the outcome's probability."""
+    def smoother(self) -> LocalSmoother:
+        """The kernel estimator of the outcome's probability."""
         return self._smoother(HighProbabilitySet)
 
-    def _smoother(self, kind: type[HighProbabilitySet]) -> LocalAverage:
+    def _smoother(self, kind: type[HighProbabilitySet]) -> LocalSmoother:
         data, epsilon = self.data, self.data.tuning.epsilon
         rows, factors = np.flatnonzero(data.weight), data.likelihood.factors
         indices, weight = self.links.indices[rows], data.weight[rows]
         width = self._bandwidth_scale * weight.sum() ** -(0.2 + 3 * epsilon)
         if not self._selects:
-            return LocalAverage(indices[:, 0], factors[0].label[rows], weight, width)
+            return LocalSmoother(indices[:, 0], factors[0].label[rows], weight, width)
         outcome = np.zeros(len(data.weight), dtype=bool)
         outcome[factors[1].rows] = factors[1].label
         labels = outcome[rows], factors[0].label[rows]
-        return kind(indices, *labels, weight, width, epsilon)
+        return kind(indices, *labels, weight, width, epsilon, METHODS[self._method])
 
     def _has_series_curve(self, which: str) -> bool:
         unseen = self._selects and which == "outcome"

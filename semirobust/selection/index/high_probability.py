@@ -1,6 +1,6 @@
 """The outcome's probability among rows nearly sure to be selected (D1, D3 and D4).
 
-It is a kernel average along the outcome's index.
+It is a kernel-weighted fit along the outcome's index: see `local_fits`.
 """
 
 import itertools
@@ -19,6 +19,7 @@ from semirobust.selection.effects.functionals import (
     Support,
     obstacle,
 )
+from semirobust.selection.index.local_fits import LocalFit, LocalMethod, local_average
 from semirobust.selection.smoothing import (
     FLOOR,
     kernel_sums,
@@ -33,6 +34,11 @@ from semirobust.shared.whitening import Standardizer
 _RAMP = 0.01  # b of D3
 # With less kernel mass than this near a point, its weights are rounding errors.
 _NO_MASS = 1e-6
+# A row this many bandwidths away has a weight that is lost in rounding.
+_REACH = 9.0
+# A line through rows on one side of a point is worth fewer rows than their average is,
+# so a set that is widened may need these multiples of enough.
+_WIDENINGS = 1.5 ** np.arange(8)
 # The search for D4's exponent brackets a root between this many values.
 _EXPONENTS = 17
 # Two points this close, in standard deviations, stand for a derivative. They share a
@@ -46,11 +52,11 @@ _ERROR_NODES = 65
 
 
 class Neighbourhood(NamedTuple):
-    """The weights on the rows that estimate the probability at one index value."""
+    """The rows that estimate the probability at one index value, and their fit."""
 
     support: Support
     rows: Ints
-    weights: Floats  # they sum to one
+    fit: LocalFit
 
 
 def ramp(x: Floats) -> Floats:
@@ -59,37 +65,44 @@ def ramp(x: Floats) -> Floats:
     return -np.expm1(-square / (1 - square))
 
 
-class LocalAverage:
-    """The kernel average of a label near a value of a standardised index."""
+class LocalSmoother:
+    """The probability of a label near a value of a standardised index."""
 
     def __init__(
-        self, index: Floats, label: Bools, weight: Floats, bandwidth: float
+        self,
+        index: Floats,
+        label: Bools,
+        weight: Floats,
+        bandwidth: float,
+        method: LocalMethod = local_average,
     ) -> None:
         self.index, self.label, self.weight = index, label, weight
-        self.bandwidth = bandwidth
+        self.bandwidth, self._method = bandwidth, method
 
     def near(self, point: float, centre: float | None = None) -> Neighbourhood:
         """The estimate at one point; ``centre`` matters only under selection."""
-        return self._average(point, np.arange(len(self.index)), 1.0)
+        return self._fit(point, np.arange(len(self.index)), np.ones(len(self.index)))
 
-    def _average(
-        self, point: float, rows: Ints, member: Floats | float
-    ) -> Neighbourhood:
-        kernel = np.exp(-0.5 * ((self.index[rows] - point) / self.bandwidth) ** 2)
+    def _fit(self, point: float, rows: Ints, member: Floats) -> Neighbourhood:
+        distance = (self.index[rows] - point) / self.bandwidth
+        close = (np.abs(distance) < _REACH) & (member > 0)
+        rows, distance, member = rows[close], distance[close], member[close]
+        kernel = np.exp(-0.5 * distance**2)
         # Far from every row the weights can be even and yet mean nothing, so their
         # effective number is capped by their mass, as it is for evenly spread rows.
-        mass = 2 * float(np.sum(kernel * (member > 0)))
+        mass = 2 * float(kernel.sum())
         if mass < _NO_MASS:
-            return Neighbourhood(Support(np.nan, 0.0), rows[:0], kernel[:0])
-        weights = self.weight[rows] * kernel * member
-        weights /= weights.sum()
-        count = min(1 / float(weights @ weights), mass)
-        support = Support(float(weights @ self.label[rows]), count)
-        return Neighbourhood(support, rows, weights)
+            empty = LocalFit(np.nan, 0.0, *np.empty((3, 0)))
+            return Neighbourhood(Support(np.nan, 0.0), rows[:0], empty)
+        shares = self.weight[rows] * kernel * member
+        shares /= shares.sum()
+        count = min(1 / float(shares @ shares), mass)
+        fit = self._method(distance, self.label[rows], shares, count)
+        return Neighbourhood(Support(fit.probability, fit.n_effective), rows, fit)
 
 
-class HighProbabilitySet(LocalAverage):
-    """The same average, over a set that is chosen anew for each point."""
+class HighProbabilitySet(LocalSmoother):
+    """The same, over a set that is chosen anew for each point."""
 
     def __init__(
         self,
@@ -99,8 +112,10 @@ class HighProbabilitySet(LocalAverage):
         weight: Floats,
         bandwidth: float,
         epsilon: float,
+        method: LocalMethod = local_average,
     ) -> None:
-        super().__init__(np.ascontiguousarray(indices[:, 0]), label, weight, bandwidth)
+        index = np.ascontiguousarray(indices[:, 0])
+        super().__init__(index, label, weight, bandwidth, method)
         self.selected, self.epsilon = selected, epsilon
         self.nobs = nobs = weight.sum()
         self.wide = nobs**-0.1
@@ -167,7 +182,7 @@ class HighProbabilitySet(LocalAverage):
         unselected = np.exp(-cut)
         if mass.any():
             unselected = mass @ self._unselected[rows] / mass.sum()
-        found = self._average(point, rows[chosen], member[chosen])
+        found = self._fit(point, rows[chosen], member[chosen])
         support = found.support._replace(
             threshold=-np.expm1(-cut), unselected=unselected
         )
@@ -185,21 +200,24 @@ class WidenedSet(HighProbabilitySet):
         kernel = np.exp(-0.5 * ((self._index - point) / self.bandwidth) ** 2)
         mass, chosen = self._weight * self._damping * kernel, self.selected[self.order]
         total, squares = np.cumsum(mass * chosen), np.cumsum(mass**2 * chosen)
-        enough = (total**2 >= FEW_ROWS * squares) & (
-            2 * np.cumsum(kernel * chosen) >= FEW_ROWS
-        )
-        if not (enough & (total > 0)).any():
-            return found
-        own = slice(int((enough & (total > 0)).argmax()) + 1)
-        rows = self.order[own]
-        # The rows near the point are the least sure of the set, so they speak for it.
-        unselected = np.average(self._unselected[rows], weights=mass[own])
-        wider = self._average(point, rows[chosen[own]], self._damping[own][chosen[own]])
-        threshold = self.selection_probability[rows[-1]]
-        support = wider.support._replace(threshold=threshold, unselected=unselected)
-        return (
-            found if unselected > MOST_UNSELECTED else wider._replace(support=support)
-        )
+        reach = 2 * np.cumsum(kernel * chosen)
+        for count in _WIDENINGS * FEW_ROWS:
+            enough = (total**2 >= count * squares) & (reach >= count) & (total > 0)
+            if not enough.any():
+                break
+            own = slice(int(enough.argmax()) + 1)
+            rows, member = self.order[own], self._damping[own]
+            # The rows near the point are the least sure of the set, and speak for it.
+            unselected = np.average(self._unselected[rows], weights=mass[own])
+            if unselected > MOST_UNSELECTED:
+                break
+            wider = self._fit(point, rows[chosen[own]], member[chosen[own]])
+            threshold = self.selection_probability[rows[-1]]
+            support = wider.support._replace(threshold=threshold, unselected=unselected)
+            found = wider._replace(support=support)
+            if support.n_effective >= FEW_ROWS:
+                break
+        return found
 
 
 class KernelSlopes(NamedTuple):
@@ -213,11 +231,11 @@ class KernelSlopes(NamedTuple):
 
 
 class KernelOutcome:
-    """A local average on the outcome's index, at a few points."""
+    """A local fit on the outcome's index, at a few points."""
 
     def __init__(
         self,
-        smoother: LocalAverage,
+        smoother: LocalSmoother,
         standardizer: Standardizer,
         direction: Floats,
         linearization: KernelSlopes | None,
@@ -245,20 +263,18 @@ class KernelOutcome:
         )
 
     def _influence(self, near: Neighbourhood) -> Floats:
-        """The part of each of the neighbourhood's rows in the average's error."""
-        probability, count = near.support.probability, near.support.n_effective
-        residual = (self.smoother.label[near.rows] - probability) / np.sqrt(
-            1 - 1 / count
-        )
+        """The part of each of the neighbourhood's rows in the fit's error."""
+        probability, count, weights, _, residuals = near.fit
         # This shift gives the variance of Agresti and Coull. Without it the error
         # vanishes at a probability of 0 or 1.
         kept = count / (count + _ADDED_ROWS)
-        return near.weights * (residual + (probability - 0.5) * np.sqrt(1 - kept**2))
+        return weights * (residuals + (probability - 0.5) * np.sqrt(1 - kept**2))
 
     def _slope_and_centre(self, near: Neighbourhood) -> tuple[float, Floats]:
         """New coefficients move a point against the centre of the rows near it."""
         design, _, slopes = self._linear
-        return float(near.weights @ slopes[near.rows]), near.weights @ design[near.rows]
+        slope = float(near.fit.weights @ slopes[near.rows])
+        return slope, near.fit.centring @ design[near.rows]
 
     def sensitivity(self, points: Points, multipliers: Floats) -> Sensitivity:
         whitened, found = (

@@ -52,13 +52,16 @@ class Series(NamedTuple):
         """How many of the first columns make the plane."""
         return 1 + len(self.knots)
 
+    @property
+    def _widths(self) -> Floats:
+        return (self.knots[:, 1] - self.knots[:, 0])[:, None, None]
+
     def _bumps(self, axes: Floats) -> tuple[Floats, Floats]:
-        """Each axis' bumps and their slopes, as axis × knot × row."""
-        width = (self.knots[:, 1] - self.knots[:, 0])[:, None, None]
-        distance = (axes[:, None] - self.knots[:, :, None]) / width
+        """Each axis' bumps, and the distances in widths, as axis × knot × row."""
+        distance = (axes[:, None] - self.knots[:, :, None]) / self._widths
         # Far from a knot, products of bumps would be subnormal numbers, which are slow.
-        height = np.exp(-0.5 * np.minimum(distance**2, 200))
-        return height, -height * distance / width
+        height = np.minimum(np.square(distance), 200)
+        return np.exp(np.multiply(height, -0.5, out=height), out=height), distance
 
     def columns(self, indices: Floats) -> Floats:
         """The series at rows of indices."""
@@ -74,7 +77,8 @@ class Series(NamedTuple):
 
     def slopes(self, indices: Floats, coefficients: Floats) -> Floats:
         """The derivatives of ``columns @ coefficients`` in each index."""
-        height, slope = self._bumps(self.whiten(indices).T)
+        height, distance = self._bumps(self.whiten(indices).T)
+        slope = -height * distance / self._widths
         plane, bumps = coefficients[1 : self.n_linear], coefficients[self.n_linear :]
         if len(height) == 1:
             along = (bumps @ slope[0])[:, None]

@@ -262,7 +262,14 @@ class IndexModel(Model, fitted.IndexEstimator):
         normalization, solution = self._normalization, fit.solution
         params, slope = normalization.params(fit.data, solution.directions)
         names = [self._shown_prefix + name for name in self.exog_names]
-        review = diagnostics.Review(self._sample, fit, normalization, names)
+        review = diagnostics.Review(
+            self._sample,
+            fit,
+            self._piloted[1][::-1],
+            normalization,
+            names,
+            self._shown_prefix,
+        )
         report = diagnostics.describe(review, self._fitted_indices(params))
         objective = fit.stage.likelihood.value(solution.directions)
         found = Estimate(params, objective, solution.converged, report, llf=-objective)
@@ -303,13 +310,10 @@ class IndexModel(Model, fitted.IndexEstimator):
     def _fitted_indices(
         self, params: Floats, counts: Ints | None = None
     ) -> fitted.FittedIndices:
-        roles, scale = (
-            list(self._sample.designs),
-            self._options["effect_bandwidth_scale"],
-        )
-        return fitted.FittedIndices(
-            self._data, roles, self._normalization, params, scale, counts
-        )
+        model = self._data, list(self._sample.designs), self._normalization
+        scale = self._options["effect_bandwidth_scale"]
+        method = self._options.get("effect_method", "average")  # as saved fits had
+        return fitted.FittedIndices(*model, params, scale, method, counts)
 
     def _predict(self, params: Floats, matrices: Matrices, **options: Any) -> Floats:
         coefficients = self._coefficients(params)

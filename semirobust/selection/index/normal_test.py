@@ -1,8 +1,8 @@
 """A score test of the probit, or of HeckProbit, against the series links.
 
 The normal model gives each label a probit index η. The alternative adds to η bumps in
-the semiparametric indices. Their scores are cleared of the normal model's own, so its
-estimated parameters do not move the statistic.
+the indices. Their scores are cleared of the normal model's own, so its estimated
+parameters do not move the statistic.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,11 @@ import numpy as np
 from scipy import special
 
 from semirobust.base.numerics import Bools, Floats
-from semirobust.selection.index.links import residuals_and_information
+from semirobust.selection.index.links import (
+    FittedLink,
+    make_series,
+    residuals_and_information,
+)
 from semirobust.selection.index.series_probability import SeriesLinks
 from semirobust.selection.normal.selected_probit import SelectedProbit, both_succeed
 from semirobust.selection.probit import probit
@@ -30,6 +34,7 @@ class _Null(NamedTuple):
     label: Bools
     probit_index: Floats
     derivative: Floats
+    indices: Floats  # the linear ones that it reads
 
 
 class NormalScores(NamedTuple):
@@ -37,7 +42,6 @@ class NormalScores(NamedTuple):
 
     rows: Floats  # weighted
     information: Floats
-    rho: float | None
 
 
 def _conditional_index(outcome: Floats, selection: Floats, angle: float) -> Floats:
@@ -50,15 +54,14 @@ def _fit_normal(links: SeriesLinks) -> tuple[list[_Null], float | None]:
     data, rows = links.data, links.fitted(0).rows
     designs = [np.column_stack([x, np.ones(len(x))]) for x in data.designs]
     z, selected = designs[-1][rows], data.likelihood.factors[0].label[rows]
+    alone = probit(selected, z, data.weight[rows]).point
     if len(designs) == 1:
-        return [
-            _Null(selected, z @ probit(selected, z, data.weight[rows]).point, z)
-        ], None
+        return [_Null(selected, z @ alone, z, z @ alone[:, None])], None
 
     outcome = data.likelihood.factors[1]
     x, label = designs[0][rows[selected]], outcome.label[data.ordinary[outcome.rows]]
     likelihood = SelectedProbit(label.astype(float), x, selected, z, data.weight[rows])
-    start = np.hstack([*(fit.point for fit in likelihood.independent()), 0.0])
+    start = np.hstack([likelihood.outcome_alone().point, alone, 0.0])
     beta, pi, (rho,) = np.split(
         likelihood.search(start, None)[0].point, [x.shape[1], -1]
     )
@@ -72,21 +75,31 @@ def _fit_normal(links: SeriesLinks) -> tuple[list[_Null], float | None]:
         [x * in_a[:, None], z[selected] * in_b[:, None], in_angle]
     )
     padded = np.pad(z, [(0, 0), (x.shape[1], 1)])
+    conditional, both = _conditional_index(a, b, angle), np.column_stack([a, b])
     return [
-        _Null(selected, z @ pi, padded),
-        _Null(label, _conditional_index(a, b, angle), changes / (2 * _STEP)),
+        _Null(selected, z @ pi, padded, z @ pi[:, None]),
+        _Null(label, conditional, changes / (2 * _STEP), both),
     ], float(rho)
 
 
-def normal_scores(links: SeriesLinks) -> NormalScores:
-    """Fit the normal model to the links' rows, and score the departures from it."""
+def normal_scores(links: SeriesLinks) -> tuple[list[NormalScores], float | None]:
+    """Fit the normal model to the links' rows, and score the departures from it.
+
+    They are first along its own indices, and then along the semiparametric ones. The
+    second value is HeckProbit's rho.
+    """
     nulls, rho = _fit_normal(links)
-    fitted = []
+    own, theirs = [], []
     for j, null in enumerate(nulls):
         residual, information = residuals_and_information(null.label, null.probit_index)
-        fitted.append(
-            links.fitted(j)._replace(residual=residual, information=information)
-        )
+        link = links.fitted(j)._replace(residual=residual, information=information)
+        columns = make_series(null.indices, link.weight).columns(null.indices)
+        own.append(link._replace(columns=columns))
+        theirs.append(link)
+    return [_scores(f, nulls, len(links.indices)) for f in (own, theirs)], rho
+
+
+def _scores(fitted: list[FittedLink], nulls: list[_Null], nobs: int) -> NormalScores:
     pairs = list(zip(fitted, nulls, strict=True))
     own = sum(f.products(null.derivative, null.derivative) for f, null in pairs)
     inverse = np.linalg.pinv(own, hermitian=True)
@@ -101,7 +114,7 @@ def normal_scores(links: SeriesLinks) -> NormalScores:
         added.append(bumps @ best)
         projections.append(inverse @ cross @ best)
     projection, first = np.hstack(projections), 0
-    rows = np.zeros((len(links.indices), projection.shape[1]))
+    rows = np.zeros((nobs, projection.shape[1]))
     information = np.zeros((projection.shape[1],) * 2)
     for (f, null), terms in zip(pairs, added, strict=True):
         cleared = -null.derivative @ projection
@@ -109,4 +122,4 @@ def normal_scores(links: SeriesLinks) -> NormalScores:
         first += terms.shape[1]
         rows[f.rows] += (f.weight * f.residual)[:, None] * cleared
         information += f._replace(weight=f.weight**2).products(cleared, cleared)
-    return NormalScores(rows, information, rho)
+    return NormalScores(rows, information)

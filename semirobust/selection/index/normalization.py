@@ -69,6 +69,20 @@ def strengths(data: Prepared, solution: Directions) -> list[Floats]:
     return [np.abs(coefficients / units)[own] for own, _ in data.likelihood.blocks]
 
 
+def continuous_strengths(data: Prepared, solution: Directions, position: int) -> Floats:
+    """The same for one index, if its continuous regressors' part has unit variance.
+
+    The others get zero.
+    """
+    own, continuous = data.likelihood.blocks[position][0], data.continuous[position]
+    coefficients, cov = coefficient_errors(data, solution)
+    values, cov = coefficients[own] * continuous, cov[own, own]
+    root = np.linalg.inv(data.standardizers[position].transform)
+    moments = continuous * (root.T @ root @ values)
+    jacobian = np.eye(len(values)) - np.outer(values, moments) / (values @ moments or 1)
+    return np.abs(values) / np.sqrt(np.diag(jacobian @ cov @ jacobian.T).clip(1e-300))
+
+
 class Normalization(NamedTuple):
     """Which coefficient of each index is fixed at one."""
 

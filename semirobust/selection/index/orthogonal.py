@@ -11,11 +11,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from semirobust.base.numerics import Bools, Floats, is_positive_definite
 from semirobust.selection.index.links import SeriesLink, fit_factor
-from semirobust.selection.index.quasi_likelihood import MAX_STEP
-from semirobust.selection.index.two_stage import Directions, IndexStage, Prepared
+from semirobust.selection.index.quasi_likelihood import MAX_STEP, KnownMaximumError
+from semirobust.selection.index.two_stage import (
+    FIRST_TOLERANCE,
+    Directions,
+    IndexStage,
+    Prepared,
+)
 
 # Two steps are enough in theory, and nearly always in practice. The last is the first
 # one after the start that is shorter than this many standard errors.
@@ -23,6 +29,9 @@ _SETTLED, _MOST_STEPS = 0.25, 12
 _MOST_HALVINGS = 3
 # The regression on the series is penalised only enough to make it solvable.
 _PROJECTION_RIDGE = 1e-3
+# The steps went far if they left the paper's confidence region of this level. It is
+# strict because they are meant to move the estimate, and that region is a little small.
+_FAR_LEVEL = 0.001
 
 
 class _Score(NamedTuple):
@@ -73,10 +82,8 @@ def _advance(data: Prepared, kept: Bools, here: _Score) -> _Score | None:
     return None
 
 
-def final_solution(data: Prepared, stage: IndexStage) -> Directions:
-    """The estimate that ``correction`` asks for, from the paper's second stage."""
-    if data.tuning.correction != "orthogonal" or not stage.corrected.converged:
-        return stage.corrected
+def _stepped(data: Prepared, stage: IndexStage) -> Directions:
+    """Step from the paper's estimate until the next step is short."""
     kept = stage.likelihood.kept
     here = _score(data, kept, stage.corrected.directions)
     for _ in range(_MOST_STEPS):
@@ -87,3 +94,35 @@ def final_solution(data: Prepared, stage: IndexStage) -> Directions:
         if here.solution.unsettled < _SETTLED:
             return here.solution._replace(directions=_moved(data, here, here.step))
     return here.solution
+
+
+def shift(data: Prepared, paper: Directions, directions: Floats) -> tuple[float, float]:
+    """The standard errors from the paper's estimate, and how many count as far."""
+    limit = np.sqrt(special.chdtri(len(paper.information), _FAR_LEVEL))
+    return paper.errors_to(directions) * float(np.sqrt(data.worth)), float(limit)
+
+
+def _climbs_back(stage: IndexStage, directions: Floats) -> bool:
+    """Whether a search from there ends at the maximum that the steps started from."""
+    known = [stage.maximum.directions]
+    try:
+        stage.likelihood.minimize(directions, FIRST_TOLERANCE, known=known)
+    except KnownMaximumError:
+        return True
+    return False
+
+
+def final_solution(data: Prepared, stage: IndexStage) -> Directions:
+    """The estimate that ``correction`` asks for, from the paper's second stage.
+
+    The steps are to correct a bias. Their score has other roots, so they are undone if
+    they go far and end on the slopes of another maximum.
+    """
+    paper = stage.corrected
+    if data.tuning.correction != "orthogonal" or not paper.converged:
+        return paper
+    found = _stepped(data, stage)
+    length, limit = shift(data, paper, found.directions)
+    if length > limit and not _climbs_back(stage, found.directions):
+        return paper._replace(strayed=found.directions)
+    return found

@@ -5,15 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest
-from semirobust.base.numerics import Floats, Ints
+from semirobust.base.numerics import Bools, Floats, Ints
 from semirobust.base.plotting import figure_and_axes
 from semirobust.base.prediction import Matrices
+from semirobust.base.report import Report
 from semirobust.base.threads import limit_threads
+from semirobust.selection.agreement import OutcomeEquation, SelectionIndex
 from semirobust.selection.effects.functionals import ROLES, Points, Probability, Use
 from semirobust.selection.effects.results import BinaryResults
+from semirobust.selection.exclusion import BEYOND_CHANCE, ExclusionResults
 from semirobust.selection.index import fitted
+from semirobust.selection.index.diagnostics import check_crowding
 from semirobust.selection.index.high_probability import HighProbabilitySet
 from semirobust.selection.index.normal_test import normal_scores
 from semirobust.shared.effects.points import Variables
@@ -103,14 +109,10 @@ class IndexResults(BinaryResults):
 
     def _review(self, influence: Floats | None) -> None:
         check_rivals(self, influence, "maximum")
-        excluded = self.model._excluded
-        if self.converged and excluded is not None and not excluded.all():
-            # An index of unit variance fixes no coefficient, so all can be tested.
-            links = self._indices.links
-            own = links.data.likelihood.blocks[1][0]
-            transform = links.data.standardizers[1].transform[excluded]
-            cov = self._through_params(transform @ links.slope[own])
-            self._check_exclusion(excluded, transform @ links.directions[own], cov)
+        if self.converged:
+            resampled = self.cov_type == "bootstrap"
+            sample, report = self.model._sample, self._covariance.report
+            check_crowding(report, sample, self._indices.links, resampled)
 
     def _bounds_if_kept(self, exog: Floats) -> Floats | None:
         """None for results that were saved without their data and without bounds."""
@@ -160,8 +162,9 @@ class IndexResults(BinaryResults):
         """Test the probit, or HeckProbit, with the same regressors against this fit.
 
         It is a score test of the normal model against links that are free to bend
-        along this fit's indices. It allows for the fit's weights and clusters. It is
-        not a test of the indices themselves, such as of a regressor left out.
+        along its indices; or along this fit's, if those show far more than chance
+        could. It allows for the fit's weights and clusters. It is not a test of the
+        indices themselves, such as of a regressor left out.
 
         Returns
         -------
@@ -180,16 +183,22 @@ class IndexResults(BinaryResults):
         name = "HeckProbit" if self._selects else "the probit"
         null = f"{name}, with the same regressors, gives the right probabilities."
         with self._derived() as report:
-            rows, variance, rho = normal_scores(self._indices.links)
-            # The model's own variance is much steadier where some outcomes are rare.
-            kind = "nonrobust"
-            if not self._model_variance_holds:
-                variance = self._covariance.of_influence(rows)
-                kind = self._covariance.formula_type
+            links, by_model, tests = self._indices.links, self._model_variance_holds, []
+            scores, rho = normal_scores(links)
+            for rows, variance in scores:
+                # The model's variance is much steadier where some outcomes are rare.
+                cov = variance if by_model else self._covariance.of_influence(rows)
+                tests.append(self._wald(rows.sum(axis=0), cov))
+            # This fit's indices were turned to suit chance bends too, which can add as
+            # much to the statistic as a degree of freedom for each coefficient.
+            chance = special.chdtri(tests[1].df + len(self.params), BEYOND_CHANCE)
+            test = tests[1] if tests[1].chi2 > chance else tests[0]
+            test.check_power(report, self._covariance.n_independent)
+            kind = "nonrobust" if by_model else self._covariance.formula_type
             report.fact("Covariance Type", kind)
+            report.fact("Indices of", name if test is tests[0] else "this fit")
             if rho is not None:
                 report.fact("rho of HeckProbit", rho)
-            test = self._score_test(rows.sum(axis=0), variance, report)
             return test.as_test("Score Test of the Normal Model", null, report)
 
 
@@ -197,10 +206,42 @@ class KleinSpadyResults(IndexResults):
     """The results of :class:`KleinSpady`."""
 
 
-class BinarySelectionResults(IndexResults):
+class BinarySelectionResults(IndexResults, ExclusionResults):
     """The results of :class:`BinarySelection`."""
 
     _extrapolates = False
+
+    def _review(self, influence: Floats | None) -> None:
+        super()._review(influence)
+        self._check_exclusion()
+
+    @functools.cached_property
+    def _excluded(self) -> Bools:
+        assert self.model._excluded is not None
+        return self.model._excluded
+
+    def _strength(self, report: Report) -> Wald:
+        data = self._indices.data
+        exog = np.column_stack([np.ones(self.nobs), data.designs[1]])
+        return self._strength_in_probit(exog, data.standardizers[1].transform, report)
+
+    def _selection_index(self) -> SelectionIndex | None:
+        if (influence := self._influence_rows()) is None:
+            return None
+        links = self._indices.links
+        own = links.data.likelihood.blocks[1][0]
+        return SelectionIndex(
+            links.data.designs[1],
+            links.directions[own],
+            lambda axes: influence @ (axes @ links.slope[own]).T,
+        )
+
+    def _outcome_equation(self) -> OutcomeEquation:
+        links = self._indices.links
+        fit = links.fitted(1)
+        terms = fit.rows, fit.weight, fit.residual, fit.information, fit.columns
+        exog = links.data.designs[0][fit.rows]
+        return OutcomeEquation(*terms, fit.link.slopes(fit.indices), exog)
 
     def _identified(self, exog: Floats) -> Floats:
         curve = self._curve("outcome")

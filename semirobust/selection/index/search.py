@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from semirobust.base.numerics import Floats, is_positive_definite
 from semirobust.base.options import generator
@@ -60,6 +60,7 @@ class Pilot(NamedTuple):
     """A probit of one factor's label on its own index's whitened regressors."""
 
     slopes: Floats
+    covariance: Floats  # of the slopes
     # The direction along which the residuals curve the most, if that is worth a try.
     curved: Floats | None
     # The direction that predicts the label without error, if there is one.
@@ -104,6 +105,7 @@ def pilot_probits(data: Prepared, shrink: bool) -> list[Pilot]:
         pilots.append(
             Pilot(
                 slopes,
+                linalg.pinvh(data.worth * fit.hessian)[:size, :size],
                 axes[:, strongest] if curved else None,
                 None if away is None else away[:size],
             )

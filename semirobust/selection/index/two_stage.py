@@ -116,6 +116,13 @@ class Directions(NamedTuple):
     converged: bool
     # The length, in standard errors, of the last orthogonal step that was computed.
     unsettled: float = 0.0
+    # Where those steps ended, if that was at another maximum and they were undone.
+    strayed: Floats | None = None
+
+    def errors_to(self, other: Floats) -> float:
+        """How many of its model-based standard errors away other directions are."""
+        offset = np.linalg.lstsq(self.tangent, other - self.directions, rcond=None)[0]
+        return float(np.sqrt(offset @ self.information @ offset))
 
     def influence(self, weight: Floats, slope: Floats) -> Floats:
         """Each row's part in the error of ``slope @ directions``."""

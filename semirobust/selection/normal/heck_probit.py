@@ -98,9 +98,9 @@ class HeckProbit(NormalSelection):
         maxiter: int | None = None,
     ) -> Estimate:
         likelihood = self._whitened.likelihood
-        outcome, selection = likelihood.independent()
+        outcome = likelihood.outcome_alone()
         self._reject_separation("exog", likelihood.label, outcome)
-        self._reject_separation("exog_select", likelihood.selected, selection)
+        selection = self._probit
         if start is None:
             separate = np.hstack([outcome.point, selection.point, 0.0])
             maxima = likelihood.search(separate, maxiter)

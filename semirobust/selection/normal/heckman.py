@@ -24,14 +24,10 @@ from semirobust.selection.normal.selected_regression import (
     with_unit_residuals,
 )
 from semirobust.selection.probit import probit_terms
-from semirobust.shared.newton import Minimum
 
 # The z of skewness or kurtosis that the summary remarks on. Both have long tails in
 # samples of hundreds, so it is well above the usual critical values.
 _NOT_NORMAL = 4.0
-# Most real outcomes pass it, so the remark is a warning only if a test at 5% also finds
-# that maximum likelihood and the two steps disagree.
-_DISAGREES = special.ndtri(0.975)
 
 
 class Heckman(NormalSelection):
@@ -130,14 +126,6 @@ class Heckman(NormalSelection):
         raw = SelectedRegression(*self._arrays)
         return with_unit_residuals(whiten(raw, self._constants, ancillary=2))
 
-    @functools.cached_property
-    def _probit(self) -> Minimum:
-        """The selection equation alone, on whitened regressors."""
-        data = self._whitened.likelihood
-        fit = selected_regression.first_step(data)
-        self._reject_separation("exog_select", data.selected, fit)
-        return fit
-
     def _inside(self, params: Any, name: str = "params") -> Floats:
         if self._in_two_steps:
             raise NotImplementedError(
@@ -178,33 +166,11 @@ class Heckman(NormalSelection):
         return found
 
     def _check_normality(self, estimate: Estimate, point: Floats) -> None:
-        """Remark on errors that are not normal; warn if that moves the estimate."""
+        """Remark on errors that are not normal, as those of most real outcomes are."""
         skewness, kurtosis = self._whitened.likelihood.shape_statistics(point)
         size = max(abs(skewness), abs(kurtosis))
-        gap = self._gap_to_two_steps(estimate) if size > _NOT_NORMAL else 0.0
-        estimate.report.check(
-            "normal_errors",
-            size,
-            above=_NOT_NORMAL,
-            variant=None if gap > _DISAGREES else "harmless",
-            skewness=skewness,
-            kurtosis=kurtosis,
-            gap=gap,
-        )
-
-    def _gap_to_two_steps(self, estimate: Estimate) -> float:
-        """A Hausman statistic for rho × sigma, as a z; 0 where there is none."""
-        data, (sigma, rho) = self._whitened, estimate.params[-2:]
-        if not estimate.converged:
-            return 0.0
-        try:
-            other = selected_regression.second_step(data.likelihood, self._probit)
-        except np.linalg.LinAlgError:
-            return 0.0
-        scale, own = data.transform[-2, -2], self._influence(estimate, Report())
-        assert own is not None
-        rows = own[:, -2:] @ [rho, sigma] - scale * other.influence()[:, -1]
-        return float(abs(rho * sigma - scale * other.point[-1]) / np.linalg.norm(rows))
+        words: dict[str, Any] = {"skewness": skewness, "kurtosis": kurtosis}
+        estimate.report.check("normal_errors", size, above=_NOT_NORMAL, **words)
 
     def _second_step(self) -> selected_regression.TwoStep:
         try:
@@ -243,7 +209,7 @@ class Heckman(NormalSelection):
     def _influence(self, estimate: Estimate, report: Report) -> Floats | None:
         if self._in_two_steps:
             transform = self._whitened.transform[:-1, :-1]
-            return self._second_step().influence() @ transform.T
+            return self._second_step().influence(transform)
         return super()._influence(estimate, report)
 
     def _refit(self, estimate: Estimate) -> Refit | None:

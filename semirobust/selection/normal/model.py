@@ -19,15 +19,16 @@ from semirobust.selection.equation_pulls import equation_pulls
 from semirobust.selection.normal.likelihood import (
     BOUNDARY,
     SelectedLikelihood,
-    Whitened,
     refit,
 )
+from semirobust.selection.normal.results import NormalEstimator
+from semirobust.selection.normal.selected_regression import first_step
 from semirobust.selection.probit import probit_terms, separating_direction
 from semirobust.shared.newton import Minimum
 from semirobust.shared.rivals import likelihood_lead
 
 
-class NormalSelection(Model, GenericLikelihoodModel):
+class NormalSelection(Model, NormalEstimator, GenericLikelihoodModel):
     """Two equations with jointly normal errors, fitted by maximum likelihood."""
 
     _cov_types = ("nonrobust", "sandwich", "cluster", "bootstrap")
@@ -75,9 +76,11 @@ class NormalSelection(Model, GenericLikelihoodModel):
         return self._likelihood_class(*self._arrays)
 
     @functools.cached_property
-    def _whitened(self) -> Whitened[Any]:
-        """The likelihood that is searched."""
-        raise NotImplementedError
+    def _probit(self) -> Minimum:
+        data = self._whitened.likelihood
+        fit = first_step(data)
+        self._reject_separation("exog_select", data.selected, fit)
+        return fit
 
     def _inside(self, params: Any, name: str = "params") -> Floats:
         """Parameters at which the likelihood is defined."""

@@ -1,29 +1,60 @@
 """The results of the normal selection models."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
+from semirobust.base.covariance import transformed
+from semirobust.base.estimator import Estimator
 from semirobust.base.hypotheses import Wald
 from semirobust.base.inference import HypothesisTest
 from semirobust.base.numerics import Floats
 from semirobust.base.options import check_choice
 from semirobust.base.prediction import Matrices
-from semirobust.selection.effects.changes import SelectionResults
+from semirobust.base.report import Report
+from semirobust.selection.agreement import (
+    OutcomeEquation,
+    SelectionIndex,
+    control_equation,
+)
 from semirobust.selection.effects.outcomes import (
     ContinuousOutcomeResults,
     Linearized,
 )
 from semirobust.selection.effects.results import BinaryResults
-from semirobust.selection.equations import excluded_columns
+from semirobust.selection.exclusion import ExclusionResults
+from semirobust.selection.normal.likelihood import Whitened
+from semirobust.selection.normal.selected_regression import first_influence, second_step
 from semirobust.selection.probit import probit_terms
+from semirobust.shared.newton import Minimum
 from semirobust.shared.rivals import check_rivals
 
+# The levels at which maximum likelihood and the two steps disagree: if the errors look
+# normal, and if they do not. The first leaves room for other checks' false alarms.
+_DISAGREEMENT_LEVELS = 0.025, 0.05
 
-class NormalResults(SelectionResults):
+
+class NormalEstimator(Estimator):
+    """What these results ask of a model, beyond what every model has."""
+
+    @functools.cached_property
+    def _whitened(self) -> Whitened[Any]:
+        """The likelihood that is searched."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _probit(self) -> Minimum:
+        """The selection equation alone, on whitened regressors."""
+        raise NotImplementedError
+
+
+class NormalResults(ExclusionResults):
     """What the results of HeckProbit and Heckman share."""
+
+    model: NormalEstimator
 
     @property
     def rho(self) -> float:
@@ -32,15 +63,32 @@ class NormalResults(SelectionResults):
 
     def _review(self, influence: Floats | None) -> None:
         check_rivals(self, influence, "maximum")
-        sample = self.model._sample
-        if self._exclusion_was_saved:
-            return
-        if not (excluded := excluded_columns(sample)).any():
-            self._covariance.report.flag("exclusion", variant="none")
-            return
-        place = len(sample.designs["exog"].names) + np.flatnonzero(excluded)
-        cov = self._through_params(np.eye(len(self.params))[place])
-        self._check_exclusion(excluded, self.params[place], cov)
+        self._check_exclusion()
+
+    def _strength(self, report: Report) -> Wald:
+        outcome, selection = self.model._sample.designs.values()
+        place = len(outcome.names) + np.flatnonzero(self._excluded)
+        axes, ones = np.eye(len(self.params))[place], selection.implicit_constant
+        # Dummies for every level hold the intercept too, which is not tested.
+        if ones is not None and (ones := ones[self._excluded].round(8)).any():
+            axes = linalg.null_space(ones[None]).T @ axes
+        report.fact("Covariance Type", self.cov_type)
+        return self._wald(
+            axes @ self.params, transformed(axes, self._covariance.matrix)
+        )
+
+    def _selection_index(self) -> SelectionIndex:
+        """The probit's, so that errors which are not normal do not get the blame."""
+        data, fit = self.model._whitened.likelihood, self.model._probit
+        moves = functools.partial(first_influence, data, fit)
+        return SelectionIndex(data.selection, fit.point, moves)
+
+    def _outcome_equation(self) -> OutcomeEquation:
+        data = self.model._whitened.likelihood
+        binary = "endog" in self.model._sample.categories
+        return control_equation(
+            data, data.selection @ self.model._probit.point, None, binary
+        )
 
     @property
     def aic(self) -> float:
@@ -163,6 +211,37 @@ class HeckmanResults(NormalResults, ContinuousOutcomeResults):
     def sigma(self) -> float:
         """The deviation of the outcome's error; after two steps, the implied one."""
         return float(self._estimate.extras.get("sigma", self.params[-2]))
+
+    def _review(self, influence: Floats | None) -> None:
+        super()._review(influence)
+        if self._estimate.llf is not None and self.converged:
+            self._compare_two_steps(influence)
+
+    def _compare_two_steps(self, influence: Floats | None) -> None:
+        """Hausman's test of rho × sigma, through which selection moves the slopes."""
+        data, (sigma, rho) = self.model._whitened, self.params[-2:]
+        try:
+            other = second_step(data.likelihood, self.model._probit)
+        except np.linalg.LinAlgError:  # the Mills ratio is collinear with the rest
+            return
+        own = self._influence_rows() if influence is None else influence
+        assert own is not None, "a fit that converged has them"
+        scale = data.transform[-2, -2]
+        theirs = scale * other.point[-1]
+        last = scale * np.eye(len(other.point))[-1:]
+        rows = own[:, -2:] @ [[rho], [sigma]] - other.influence(last)
+        cov = self._covariance.of_influence(rows)
+        findings = self._estimate.report.findings
+        skewed = any(
+            f.check == "normal_errors" and f.status != "pass" for f in findings
+        )
+        self._covariance.report.check(
+            "two_steps",
+            self._wald(np.array([rho * sigma - theirs]), cov).pvalue,
+            below=_DISAGREEMENT_LEVELS[skewed],
+            own=rho * sigma,
+            theirs=theirs,
+        )
 
     def _error_variance(self, **options: Any) -> float | None:
         whole = options.get("which", "outcome") in ("outcome", "index")

@@ -144,12 +144,9 @@ class SelectedProbit(SelectedLikelihood):
         own = separating_columns(self.label, self.outcome)
         return bool(own.size) or super().is_separated()
 
-    def independent(self) -> tuple[Minimum, Minimum]:
-        """The two probits that maximise the likelihood at rho = 0."""
-        return (
-            probit(self.label, self.outcome, self.weight[self.selected]),
-            probit(self.selected, self.selection, self.weight),
-        )
+    def outcome_alone(self) -> Minimum:
+        """The outcome's probit, which with that of selection is best at rho = 0."""
+        return probit(self.label, self.outcome, self.weight[self.selected])
 
     def search(self, start: Floats, maxiter: int | None) -> list[Minimum]:
         """The maxima found from a start, and from each side of it if rho is loose."""

@@ -15,7 +15,12 @@ from semirobust.selection.normal.likelihood import (
     Whitened,
     distinct_maxima,
 )
-from semirobust.selection.probit import LOG_ROOT_TWO_PI, probit, probit_terms
+from semirobust.selection.probit import (
+    LOG_ROOT_TWO_PI,
+    probit,
+    probit_influence,
+    probit_terms,
+)
 from semirobust.shared.newton import Minimum
 
 # Given rho the likelihood has one maximum (Olsen, 1982), so starts differ in rho alone.
@@ -25,6 +30,8 @@ _RIVAL_STARTS = (-0.9, 0.0, 0.9)
 # this many steps. They are repeated on all rows if they end this far, in atanh(rho),
 # from every maximum already known: about three of their standard errors.
 _EXPLORED_ROWS, _EXPLORING_STEPS, _ELSEWHERE = 1500, 12, 0.25
+# On all the rows, a rough search ends this near to its maximum.
+_ROUGHLY_THERE = 0.05
 
 
 class SelectedRegression(SelectedLikelihood):
@@ -149,9 +156,11 @@ class SelectedRegression(SelectedLikelihood):
         self, starts: list[Floats], rng: np.random.Generator, maxiter: int | None
     ) -> list[Minimum]:
         """The maxima reached from some starts, the highest first."""
+        ends = [self.maximize(starts[0], maxiter)]
         if len(self.weight) <= 4 * _EXPLORED_ROWS:
-            return distinct_maxima([self.maximize(s, maxiter) for s in starts])
-        part, ends = self._subsample(rng), [self.maximize(starts[0], maxiter)]
+            others = (s for s in starts[1:] if not self._leads_to(s, ends[0], maxiter))
+            return distinct_maxima(ends + [self.maximize(s, maxiter) for s in others])
+        part = self._subsample(rng)
         for start in starts[1:]:
             point = part.maximize(start, _EXPLORING_STEPS, rough=True).point
             known = np.arctanh([end.point[-1] for end in ends])
@@ -159,6 +168,13 @@ class SelectedRegression(SelectedLikelihood):
                 point[-1] = np.clip(point[-1], -FARTHEST_START, FARTHEST_START)
                 ends.append(self.maximize(point, maxiter))
         return distinct_maxima(ends)
+
+    def _leads_to(self, start: Floats, known: Minimum, maxiter: int | None) -> bool:
+        """Whether a rough search ends at a maximum; never for one near rho = ±1."""
+        if not known.converged or abs(known.point[-1]) > max(_RIVAL_STARTS):
+            return False
+        rho = self.maximize(start, maxiter, rough=True).point[-1]
+        return bool(abs(np.arctanh(rho) - np.arctanh(known.point[-1])) < _ROUGHLY_THERE)
 
     def _subsample(self, rng: np.random.Generator) -> "SelectedRegression":
         """Some selected rows and some others, weighted to stand for all."""
@@ -188,16 +204,14 @@ def with_unit_residuals(
     )
 
 
-def first_step(data: SelectedRegression) -> Minimum:
+def first_step(data: SelectedLikelihood) -> Minimum:
     """The probit of selection."""
     return probit(data.selected, data.selection, data.weight)
 
 
-def probit_influence(data: SelectedRegression, fit: Minimum) -> Floats:
-    """Each row's part in the error of the probit's coefficients."""
-    sign = 2.0 * data.selected - 1
-    slope = sign * probit_terms(sign * (data.selection @ fit.point))[1]
-    return (data.weight * slope)[:, None] * data.selection @ np.linalg.inv(fit.hessian)
+def first_influence(data: SelectedLikelihood, fit: Minimum, axes: Floats) -> Floats:
+    """Each row's part in the error of ``axes @`` that probit's coefficients."""
+    return probit_influence(data.selected, data.selection, data.weight, fit, axes)
 
 
 class TwoStep(NamedTuple):
@@ -248,16 +262,17 @@ class TwoStep(NamedTuple):
         whole = np.block([[own + across @ response.T, across], [across.T, first]])
         return whole[np.ix_(self._in_order(), self._in_order())]
 
-    def influence(self) -> Floats:
-        """Each row's part in the error of `point`."""
+    def influence(self, axes: Floats) -> Floats:
+        """Each row's part in the error of ``axes @ point``."""
         data, weighted = self.data, self.weight * self.residuals
-        first = probit_influence(data, self.probit)
-        slope = self.sensitivity(self.regressors)
+        in_steps = axes[:, np.argsort(self._in_order())]
+        second, first = np.hsplit(in_steps, [len(self.coefficients)])
+        slope, bread = self.sensitivity(self.regressors), second @ self.bread
         # The Mills ratio is also the regressor that multiplies the last equation.
         slope[-1] += (weighted * self.mills_slope) @ data.selection[data.selected]
-        own = first @ (self.bread @ slope).T
-        own[data.selected] += weighted[:, None] * self.regressors @ self.bread
-        return np.hstack([own[:, :-1], first, own[:, -1:]])
+        rows = first_influence(data, self.probit, first + bread @ slope)
+        rows[data.selected] += weighted[:, None] * (self.regressors @ bread.T)
+        return rows
 
 
 def second_step(data: SelectedRegression, fit: Minimum) -> TwoStep:
