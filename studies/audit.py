@@ -25,7 +25,7 @@ MODELS = {
         partial(designs.selection, estimator=sr.ContinuousSelection),
         0.5,
     ),
-    "Heckman": (partial(designs.selection, estimator=sr.Heckman), 0.25),
+    "Heckman": (partial(designs.selection, estimator=sr.Heckman), 0.5),
     "PanelTLAD": (partial(designs.panel, estimator=sr.PanelTLAD), 0.25),
     "PartialMMD": (partial(designs.instrumented, estimator=sr.PartialMMD), 0.25),
     "MMD": (partial(designs.instrumented, estimator=sr.MMD), 0.2),
@@ -39,7 +39,7 @@ MODELS = {
         partial(designs.regression, estimator=sr.LTS, options={"retained": 0.9}),
         0.075,
     ),
-    "BinarySelection": (partial(designs.selection, estimator=sr.BinarySelection), 0.1),
+    "BinarySelection": (partial(designs.selection, estimator=sr.BinarySelection), 0.25),
 }
 COUNTS = VALIDATION / "tables" / "audit.csv"
 # The checks of the groups, which say which coefficients they are about.
@@ -95,7 +95,7 @@ def follow_warnings(draw, rng):
 def _counts(name, rows):
     """A model's intervals and how many cover, overall and by feature."""
     parts = {"all": rows}
-    for feature in (*designs.FEATURES, "form", "outcomes"):
+    for feature in (*designs.FEATURES, "form", "outcomes", "indices", "exclusions"):
         if feature in rows and rows[feature].nunique() > 1:
             parts |= dict(list(rows.groupby(feature)))
     for feature, part in parts.items():

@@ -1,7 +1,8 @@
 """Designs drawn at random, and each model's sample from one.
 
-Every sample keeps to its model's assumptions. The coefficient of interest is that of
-``x``, or with instruments of ``d``, whose instrument is then ``x``.
+Every sample keeps to its model's assumptions, but that Heckman, which checks them, gets
+errors of every shape. The coefficient of interest is that of ``x``, or with instruments
+of ``d``, whose instrument is then ``x``.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,10 @@ FEATURES = {
 FORMS = ("exact form", "omitted square", "omitted product")
 # Only the outlier models get wild outcomes: 3% of the rows, moved up by 5 to 20.
 OUTCOMES = ("sound outcomes", "wild outcomes")
+# Only under selection: whether the regressor of interest and the controls move it as
+# much as the outcome, and how many variables are excluded from the outcome.
+INDICES = ("indices apart", "indices related")
+EXCLUSIONS = ("one exclusion", "two exclusions")
 # Each has mean zero and variance one.
 ERRORS = {
     "normal errors": stats.norm(),
@@ -132,12 +137,22 @@ class Design:
 
     def select(self):
         """Select some rows; return the outcome's errors and the selection formula."""
-        frame, own = self.frame, self.normal()
-        frame["z"] = self.normal(self.rng.uniform(0, 0.3))
-        frame["s"] = 1.0 * (1.2 * frame["z"] + 0.4 * frame["c0"] + 0.7 > own)
+        frame, own, rng = self.frame, self.normal(), self.rng
+        frame["z"] = self.normal(rng.uniform(0, 0.3))
+        index, terms = 1.2 * frame["z"] + 0.7, f"z + {self.terms}"
+        if self.features.setdefault("indices", str(rng.choice(INDICES))) == INDICES[0]:
+            index += 0.4 * frame["c0"]
+        else:
+            slope = rng.choice([-1, 1]) * rng.uniform(0.5, 1)
+            index, terms = index + slope * self.index, f"{terms} + x"
+        count = self.features.setdefault("exclusions", str(rng.choice(EXCLUSIONS)))
+        if count == EXCLUSIONS[1]:
+            frame["z2"] = self._control(1)
+            index, terms = index + rng.uniform(-0.5, 0.5) * frame["z2"], f"{terms} + z2"
+        frame["s"] = 1.0 * (index > own)
         rho = SELECTION_CORRELATION
         errors = self.errors(rho * own + (1 - rho**2) ** 0.5 * self.normal())
-        return errors, {"selection": f"s ~ z + {self.terms}"}
+        return errors, {"selection": f"s ~ {terms}"}
 
 
 class Trial(NamedTuple):
@@ -218,7 +233,7 @@ def _effect_reader(design):
 
 def selection(rng, estimator, **fixed):
     fixed["effects"] = "no effects"
-    if estimator in (sr.HeckProbit, sr.Heckman):
+    if estimator is sr.HeckProbit:
         fixed["errors"] = "normal errors"
     design = Design(rng, **fixed)
     frame, options, read = design.frame, dict(design.options), None

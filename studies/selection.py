@@ -3,6 +3,7 @@
 Where a part does not measure the search, it fits with starts=1, which is quicker.
 """
 
+import copy
 import functools
 
 import numpy as np
@@ -21,6 +22,7 @@ ALARMS = {
     "Rival maximum": "rival",
     "Equations disagree": "equations_disagree",
     "Steps unsettled": "unsettled_steps",
+    "Steps undone": "orthogonal_shift",
     "Not converged": "convergence",
 }
 
@@ -33,7 +35,15 @@ def quick(data, **options):
 
 def points(data):
     start = data.attrs["baseline"]
-    return {"x1": start, "x3": 0}, {"x1": start + 1}
+    held = dict.fromkeys(data.attrs.get("held", ["x3"]), 0)
+    return {"x1": start} | held, {"x1": start + 1}
+
+
+def averaged(results):
+    """The same fit with the paper's average for its effects."""
+    other = copy.copy(results)
+    other.model._options |= {"effect_method": "average", "effect_bandwidth_scale": 1.5}
+    return other
 
 
 def errors(results, data, tag=""):
@@ -49,7 +59,6 @@ def errors(results, data, tag=""):
             return row
         row[f"{tag}effect"] = effect.effect - data.attrs["effect"]
         row[f"{tag}effect se"] = effect.se
-        row[f"{tag}sign"] = "effect_sign" in warned(effect)
         if effect.thresholds:
             row[f"{tag}a"] = -np.log1p(-effect.thresholds[0]) / np.log(len(data))
     return row
@@ -77,6 +86,7 @@ def corrections(data, formulas, starts):
     kind = {"cov_type": "cluster", "groups": "cluster"} if clustered else {}
     robust = results.get_robustcov_results(**kind)
     row |= errors(robust, data, "orthogonal robust ")
+    row |= errors(averaged(robust if clustered else results), data, "average ")
     if paper.converged:
         params, slope = model._normalization.params(model._data, paper.directions)
         sandwich = robust._covariance.of_influence(
@@ -131,20 +141,13 @@ def ratios(reps, jobs):
                 )
                 row[f"{kind}: coverage"] = own
             accuracy.append(row)
-        if "orthogonal effect" in table:
-            tag = (
-                "orthogonal robust effect"
-                if "clusters" in name
-                else "orthogonal effect"
-            )
-            cells = {"Bias": table[tag].mean(), "SD": table[tag].std()}
-            cells |= {
-                "Mean error": table[f"{tag} se"].mean(),
-                "Coverage": covered(table, tag),
-            }
-            effects.append(
-                head | cells | {"Sign warned": table["orthogonal sign"].mean()}
-            )
+        own = "orthogonal robust" if "clusters" in name else "orthogonal"
+        effects.append(dict(head))
+        for method, tag in ("probit", f"{own} effect"), ("average", "average effect"):
+            given = table.dropna(subset=tag)
+            cells = given[tag].mean(), rmse(given[tag]), covered(given, tag)
+            effects[-1][method] = ", ".join(f"{cell:.3f}" for cell in cells)
+        effects[-1]["Refused"] = table[f"{own} effect"].isna().mean()
         if name == "Random, 750":
             alarms.append(head | {k: table[k].astype(float).mean() for k in ALARMS})
         print(accuracy[-2:], flush=True)
@@ -154,7 +157,7 @@ def ratios(reps, jobs):
     )
     publish_table("selection-ratios", caption, accuracy)
     publish_coverage("selection-ratios", pd.DataFrame(coverage).T, reps)
-    caption = "The effect in the whole population of raising x1 from 0 to 1."
+    caption = "The bias, RMSE and coverage of the effect of x1, by `effect_method`."
     publish_table("selection-outcome-effect", caption, effects)
     caption = "The share of default fits that warn, in designs where nothing is wrong."
     publish_table("selection-alarms", caption, alarms)
@@ -259,6 +262,12 @@ def normal_replication(rng):
     }
     for name, label in ("The probit is right", "s"), ("t(2) errors", "heavy"):
         fits[name] = KleinSpady.from_formula(f"{label} ~ x2 + x3", data, starts=1).fit()
+    many = rng.standard_normal((150, 10))
+    label = 1 * (0.3 * many.sum(axis=1) > u[:150])
+    fits["The probit is right; 150 rows, 10 regressors"] = KleinSpady(label, many).fit()
+    fits["U-shaped"] = KleinSpady(
+        1 * ((x1 + x2) ** 2 / 3 > 0.7 + u), data[["x1", "x2", "x3"]]
+    ).fit()
     for name, results in fits.items():
         row[name] = results.test_normal_model().pvalue < 0.05
     return row
@@ -266,16 +275,16 @@ def normal_replication(rng):
 
 def normal(reps, jobs):
     """The size and power of test_normal_model."""
-    table = replicate(normal_replication, "selection normal test", reps // 2, jobs)
+    table = replicate(normal_replication, "selection normal test", reps, jobs)
     rows = [
         {"Design": k, "Rejected": v}
         for k, v in table.drop(columns="warned").mean().items()
     ]
     publish_table(
-        "selection-normal-test", f"At 5%. N = 1,000, {reps // 2} samples.", rows
+        "selection-normal-test", f"At 5%. N = 1,000 unless given, {reps} samples.", rows
     )
 
 
 if __name__ == "__main__":
     parts = ratios, bounds, weights, normal
-    run_study(__doc__, {part.__name__: part for part in parts}, reps=200)
+    run_study(__doc__, {part.__name__: part for part in parts}, reps=400)

@@ -158,7 +158,10 @@ def examine(name, application):
     with warnings.catch_warnings(action="ignore"):
         normal = normal_fit(application, data, model)
         measure, test = results.prsquared, results.test_normal_model()
-    bounded = int(np.isfinite(getattr(effects, "bounds", np.empty((0, 2)))[:, 0]).sum())
+        agreement = application.selection and results.test_exclusion().agreement
+    # Bounds are informative if their interval has a sign, when the outcome is monotone.
+    limits = effects.summary_frame().filter(like="Monotone Conf").to_numpy()
+    bounded = int((limits.prod(axis=1) > 0).sum()) if limits.size else 0
     estimated = int(np.isfinite(effects.margeff_se).sum())
     neither = len(effects.names) - estimated - bounded
     row = {
@@ -169,6 +172,7 @@ def examine(name, application):
         "Effects, bounds, neither": f"{estimated}, {bounded}, {neither}",
         "Pseudo R² (normal)": f"{measure:.3f} ({normal:.3f})",
         "Normal model: p": test.pvalue,
+        "Exclusions agree: p": agreement.pvalue if agreement else "",
         "Warnings": ", ".join(f"`{code}`" for code in codes),
     }
     print(row, flush=True)
@@ -179,8 +183,12 @@ def applications(reps, jobs):
     rows = [examine(name, application) for name, application in APPLICATIONS.items()]
     caption = (
         f"The gain is how much higher in the log the best of {RANDOM_STARTS} random "
-        "starts ends than the default search. Effects are those of `get_margeff()`."
+        "starts ends than the default search. Effects are those of `get_margeff()`; "
+        "bounds count only if their interval, for a monotone outcome, excludes zero. "
+        "Under selection {} effects are estimated, {} have such bounds and {} neither."
     )
+    own = [r["Effects, bounds, neither"] for r in rows if r["Model"] != "KleinSpady"]
+    caption = caption.format(*np.array([c.split(", ") for c in own], int).sum(axis=0))
     publish_table("selection-applications", caption, rows)
 
 

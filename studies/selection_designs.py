@@ -31,6 +31,7 @@ def drawn_at_random(nobs, rng, cluster=1):
     Returns the data and the formulas. One to four regressors enter both equations,
     and ``attrs["params"]`` holds each equation's ratio for the first, x3. Half the
     variance of every regressor and error is shared within clusters of ``cluster`` rows.
+    The effect is of x1, from -0.5 to 0.5, with the others at their mean of zero.
     """
 
     def normal(count):
@@ -51,14 +52,20 @@ def drawn_at_random(nobs, rng, cluster=1):
     outcome[:2], selection[:2] = (1, 0), (selection[0] * rng.integers(2), 1)
     rho, (u, e) = rng.uniform(-0.8, 0.8), normal(2)
     e = rho * u + np.sqrt(1 - rho**2) * e
+    law = stats.norm()
     if rng.random() < 0.5:
-        e = stats.zscore(stats.gumbel_r.ppf(special.ndtr(e)))
+        deviation = stats.gumbel_r.std()
+        law = stats.gumbel_r(-np.euler_gamma / deviation, 1 / deviation)
+        e = law.ppf(special.ndtr(e))
     s = stats.zscore(selection @ x) * rng.uniform(0.8, 2) + rng.uniform(0, 1) > u
-    y = stats.zscore(outcome @ x) * rng.uniform(0.7, 2) + rng.uniform(-0.5, 0.5) > e
+    steepness, shift = rng.uniform(0.7, 2) / np.std(outcome @ x), rng.uniform(-0.5, 0.5)
+    y = steepness * outcome @ x + shift > e
     names = [f"x{j + 1}" for j in range(count)]
     data = pd.DataFrame(x.T, columns=names).assign(s=s, y=np.where(s, y, np.nan))
     data["cluster"] = np.arange(nobs) // cluster
     data.attrs["params"] = {"x3": outcome[2], "select_x3": selection[2]}
+    effect = np.diff(law.cdf(shift + steepness * np.array([-0.5, 0.5])))[0]
+    data.attrs.update(effect=effect, baseline=-0.5, held=names[2:])
     shared = " + ".join(names[2:])
     return data, {
         "formula": f"y ~ x1 + {shared}",

@@ -11,7 +11,7 @@ from semirobust.selection import HeckProbit
 from semirobust.selection.index.high_probability import HighProbabilitySet
 from semirobust.selection.normal.selected_probit import log_bivariate_cdf
 from studies.common import publish_table, replicate, run_study
-from studies.selection import FORMULAS, covered, errors, points, quick, rmse
+from studies.selection import FORMULAS, averaged, covered, errors, points, quick, rmse
 
 DESIGNS = ("TNorm", "TWeibull", "NTNorm", "NTWeibull")
 
@@ -46,8 +46,10 @@ def heckprobit(data):
 
 def effect_replication(design, rng):
     data = simulate.selection(design, rng=rng)
-    row = errors(quick(data, correction="paper"), data, "paper ")
-    row |= errors(quick(data), data, "orthogonal ")
+    paper = quick(data, correction="paper", effect_method="average")
+    default = quick(data)
+    row = errors(paper, data, "paper ") | errors(default, data, "orthogonal ")
+    row |= errors(averaged(default), data, "average ")
     if (probit := heckprobit(data)) is not None:
         effect = probit.marginal_effect(*points(data))
         row["HeckProbit effect"] = effect.effect - data.attrs["effect"]
@@ -57,13 +59,14 @@ def effect_replication(design, rng):
 
 def effects(reps, jobs):
     """Table 1, and the default correction on the same samples."""
-    count, rows, ratios = reps // 10, [], []
+    count, rows, ratios = reps // 4, [], []
     for j, design in enumerate(DESIGNS):
         run = functools.partial(effect_replication, design)
         table = replicate(run, f"selection {design}", count, jobs)
         truth = simulate.selection(design, 10, rng=0).attrs["effect"]
         for fit, theirs in (
             ("paper", EFFECT[j]),
+            ("average", EFFECT[j]),
             ("orthogonal", EFFECT[j]),
             ("HeckProbit", PROBIT[j]),
         ):
@@ -72,7 +75,7 @@ def effects(reps, jobs):
                 {
                     "Design": design,
                     "Truth": beside(truth, TRUE_EFFECT[j]),
-                    "Fit": fit,
+                    "Fit": "default" if fit == "orthogonal" else fit,
                     "Bias": beside(error.mean(), theirs[0] - TRUE_EFFECT[j]),
                     "SD": beside(error.std(), theirs[1]),
                     "RMSE": beside(rmse(error), theirs[2]),
