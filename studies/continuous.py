@@ -46,7 +46,6 @@ def slope_row(table, label):
     }
 
 
-@functools.cache
 def true_effects(kind):
     """The effects of MOVE, from four million draws of the errors."""
     u, error = errors(kind, 4_000_000, np.random.default_rng(0))
@@ -55,7 +54,7 @@ def true_effects(kind):
     return {"conditional": conditional, "selection": high.mean() - low.mean()}
 
 
-def one_sample(kind, nobs, rng):
+def one_sample(kind, nobs, truths, rng):
     data, row = draw(kind, nobs, rng), {}
     for label, build in MODELS.items():
         with warnings.catch_warnings(record=True) as caught:
@@ -64,7 +63,7 @@ def one_sample(kind, nobs, rng):
         row |= slope(label, results) | {f"{label} warned": bool(caught)}
         if label == "Heckman, ML":
             row["remarked"] = "not normal (z" in results.summary().extra_txt
-    for which, truth in true_effects(kind).items():
+    for which, truth in truths.items():
         effect = results.marginal_effect(*MOVE, which=which)
         row[which] = covers(effect.effect, effect.se, truth)
     if np.isfinite(results.intercept):
@@ -76,7 +75,8 @@ def designs(reps, jobs):
     """Coverage, precision and the tests of normality, under four kinds of errors."""
     slopes, others, coverage = [], [], {}
     for kind in ERRORS:
-        table = replicate(functools.partial(one_sample, kind, ROWS), kind, reps, jobs)
+        sample = functools.partial(one_sample, kind, ROWS, true_effects(kind))
+        table = replicate(sample, kind, reps, jobs)
         rows = [
             slope_row(table, label) | {"Warned": table[f"{label} warned"].mean()}
             for label in MODELS
