@@ -54,7 +54,8 @@ def test_without_dummies_the_table_is_empty():
 
 
 def test_singletons_are_left_out():
-    data = experiment().assign(school=lambda d: d.school.where(d.index > 2, d.index))
+    data = experiment()
+    data.loc[:2, "school"] = [0, 1, 2]
     results = srf.robustified_ls("y ~ x | school", data).fit(**QUICK)
     assert results.trimming().rows.sum() == 1497
 
