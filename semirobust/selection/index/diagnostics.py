@@ -168,10 +168,10 @@ def _check_normalizer(report: Report, review: Review, position: int) -> bool:
     # That z is in units of the index's spread, which one loose dummy can make unsure.
     # The spread of the continuous regressors' part is free of it, but takes for granted
     # that they matter at all, which the pilot probit must then show.
-    pilot, transform = review.pilots[position], data.standardizers[position].transform
-    variances = np.diag(transform @ pilot.covariance @ transform.T)
-    in_probit = np.abs(transform @ pilot.slopes) / np.sqrt(variances.clip(1e-300))
     if not continuous.all():
+        pilot, axes = review.pilots[position], data.standardizers[position].transform
+        variances = np.diag(axes @ pilot.covariance @ axes.T)
+        in_probit = np.abs(axes @ pilot.slopes) / np.sqrt(variances.clip(1e-300))
         apart = continuous_strengths(data, solution, position)
         strength = np.maximum(strength, np.minimum(apart, in_probit))
     report.check(

@@ -217,6 +217,7 @@ class BinarySelectionResults(IndexResults, ExclusionResults):
 
     @functools.cached_property
     def _excluded(self) -> Bools:
+        """The model's own, which it judges on all rows and not on the selected."""
         assert self.model._excluded is not None
         return self.model._excluded
 
